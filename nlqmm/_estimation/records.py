@@ -1,0 +1,116 @@
+"""What an estimator is given, and what it returns."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from nlqmm._estimation.control import Control
+from nlqmm._typing import Array
+
+Method = Literal["quadrature", "laplace", "nlrq", "nlme", "nls"]
+FlagKind = Literal[
+    "zero_variance", "perfect_correlation", "collapsed", "thin_tail", "unidentified", "fallback"
+]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Which estimator to run. ``tau`` is None for the mean models; ``variance`` is nlme's."""
+
+    method: Method
+    tau: float | None = None
+    variance: Literal["constant", "power"] = "constant"
+    control: Control = field(default_factory=Control)
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The user's starting values.
+
+    Attributes
+    ----------
+    beta : (p,) array
+        NaN where none was given.
+    cov : (q, q) array or None
+        Σ of an earlier result with the same random effects.
+    scale : float or None
+        That result's σ.
+    source : Settings or None
+        The estimator that gave that result.
+    """
+
+    beta: Array
+    cov: Array | None = None
+    scale: float | None = None
+    source: Settings | None = None
+
+
+class Step(NamedTuple):
+    """One line of the convergence record. ``omega`` is NaN, and ``nodes`` 0, where unused."""
+
+    stage: str
+    loglik: float
+    scale: float
+    omega: float = float("nan")
+    nodes: int = 0
+
+
+class Flag(NamedTuple):
+    """A caveat about an estimate, for a later stage to put into words.
+
+    ``zero_variance``: the random effects in ``index`` have no variance.
+    ``perfect_correlation``: those in ``index`` are linearly dependent.
+    ``collapsed``: the paper's algorithm shrank those in ``index`` to nearly nothing.
+    ``thin_tail``: only ``index[0]`` rows are expected beyond the curve.
+    ``unidentified``: the data barely determine the fixed effects in ``index``.
+    ``fallback``: a starting fit failed; ``detail`` is a sentence on what replaced it.
+    """
+
+    kind: FlagKind
+    index: tuple[int, ...] = ()
+    detail: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An estimator's answer, without labels.
+
+    Attributes
+    ----------
+    beta : (p,) array
+    cov : (q, q) array
+        Σ.
+    scale : float
+        σ: the asymmetric Laplace scale, or the residual SD of a mean model.
+    effects, effects_sd : (M, q) arrays
+        Conditional means (quadrature) or modes (laplace, nlme), and their conditional SDs.
+    loglik : float
+    n_params : int
+        Free parameters, for AIC and BIC.
+    converged : bool
+    message : str
+        A sentence on why the estimator stopped.
+    history : tuple of Step
+    flags : tuple of Flag
+    cov_beta : (p, p) array or None
+        The model-based covariance of β; only the mean models have one.
+    power : float or None
+        nlme's exponent, when the residual SD is σ times a power of the fitted value.
+    nodes, integration_error : int and float, or None
+        Quadrature's nodes for each cluster, and the estimated error of ``loglik``.
+    """
+
+    beta: Array
+    cov: Array
+    scale: float
+    effects: Array
+    effects_sd: Array
+    loglik: float
+    n_params: int
+    converged: bool
+    message: str
+    history: tuple[Step, ...]
+    flags: tuple[Flag, ...] = ()
+    cov_beta: Array | None = None
+    power: float | None = None
+    nodes: int | None = None
+    integration_error: float | None = None

@@ -1,0 +1,1 @@
+"""Stage 4: estimates into bootstrap draws, intervals and tests."""

@@ -1,0 +1,1 @@
+"""Stage 5: labelled results, and their files."""
