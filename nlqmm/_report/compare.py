@@ -1,0 +1,269 @@
+"""Fits side by side, as one table for a paper."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nlqmm._errors import SpecificationError
+from nlqmm._report import escape, wording
+from nlqmm._report.digits import check_alpha, number, short
+from nlqmm._report.methods import Reports
+from nlqmm._report.summary import correlation
+from nlqmm._report.table import Cell, Row, Table, html_page, latex_page, numeric, wrap
+
+if TYPE_CHECKING:
+    from nlqmm._results.result import Result
+
+_LIKELIHOOD_RULE = (
+    "Log-likelihood, AIC and BIC are given only where they can be compared: between fits of the "
+    "same response values and weights at the same quantile level, or of the mean."
+)
+
+
+class Comparison:
+    """A table of fits, made by :func:`nlqmm.compare`.
+
+    Print it, show it in a notebook, or write it out with one of its methods.
+    """
+
+    def __init__(self, table: Table, notes: Sequence[str], alpha: float) -> None:
+        self._table, self._remarks, self._alpha = table, notes, alpha
+
+    def to_text(self) -> str:
+        """Return the table as plain text, with a star for each significant estimate."""
+        width = max(self._table.width, 78)
+        notes = ["\n  ".join(wrap(note, width - 2)) for note in self._notes("A star")]
+        return "\n".join([self._table.to_text(), *notes])
+
+    def to_markdown(self) -> str:
+        """Return the table as Markdown."""
+        return "\n\n".join([self._table.to_markdown(), *map(escape.markdown, self._notes())])
+
+    def to_html(self) -> str:
+        """Return the table as HTML."""
+        return html_page([self._table.to_html()], self._notes())
+
+    def to_latex(self) -> str:
+        """Return the table as LaTeX, to go in a ``table`` environment. It needs no package.
+
+        Scripts other than Latin and Greek are left as they are, for XeLaTeX or LuaLaTeX.
+        """
+        return latex_page([self._table.to_latex()], self._notes())
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _repr_latex_(self) -> str:
+        return self.to_latex()
+
+    def _notes(self, mark: str = "Bold") -> list[str]:
+        key = f"Standard errors are in brackets. {mark} marks p < {short(self._alpha)}."
+        return [key, *self._remarks]
+
+
+def compare(
+    results: Reports | Iterable[Reports] | Mapping[Any, Reports],
+    *,
+    alpha: float = 0.05,
+    decimals: int = 2,
+) -> Comparison:
+    """Lay fits side by side: a column a fit, with standard errors in brackets.
+
+    Variances and fit statistics follow the coefficients. Fits that have no standard errors yet
+    are bootstrapped.
+
+    Parameters
+    ----------
+    results : result, or list or dict of results
+        The fits, which may have different coefficients. A dict's keys head the columns. A fit at
+        several levels gives a column for each.
+    alpha : float, default 0.05
+        Estimates with a p-value below this are bold.
+    decimals : int, default 2
+        Decimal places. A number gets more where it needs them to show two significant digits.
+
+    Returns
+    -------
+    Comparison
+        With ``to_text``, ``to_markdown``, ``to_html`` and ``to_latex``.
+
+    Notes
+    -----
+    A log-likelihood, AIC and BIC appear only if another column can be compared with them: one
+    with the same response values, weights and quantile level. Those of ``method="laplace"``
+    depend on where its smoothing stopped, so they never appear. ``glance()`` has them all.
+
+    Examples
+    --------
+    >>> table = nlqmm.compare([tails, mean])  # doctest: +SKIP
+    >>> print(table.to_latex())  # doctest: +SKIP
+    """
+    check_alpha(alpha)
+    if not (isinstance(decimals, Integral) and 0 <= decimals <= 12):
+        raise SpecificationError(f"decimals must be a whole number from 0 to 12, not {decimals!r}.")
+    header, fits = _columns(results)
+    likelihoods, caution = _likelihoods(fits, decimals)
+    blocks = [
+        _rows(fits, lambda fit: _coefficients(fit, alpha, decimals)),
+        _rows(fits, lambda fit: _variances(fit, decimals))
+        + _rows(fits, lambda fit: _correlations(fit, decimals))
+        + _rows(fits, lambda fit: _scale(fit, decimals)),
+        likelihoods + _facts(fits, header),
+    ]
+    table = Table("l" + "r" * len(fits), blocks, [Cell(), *header])
+
+    names = [cell.text for cell in header]
+    meanings = (f"{wording.estimator(fit)} estimates {wording.meaning(fit)}." for fit in fits)
+    sources = [[f"Standard errors: {wording.errors_source(fit)}."] for fit in fits]
+    notes = [
+        *wording.attribute(names, sources),
+        *(f"Estimator {meaning}" for meaning in dict.fromkeys(meanings)),
+        *caution,
+        *wording.attribute(names, [wording.notes(fit) for fit in fits]),
+    ]
+    return Comparison(table, notes, alpha)
+
+
+def _columns(results: Any) -> tuple[list[Cell], list[Result]]:
+    """Return a distinct heading and a fit for each column."""
+    entries: list[tuple[str | None, Any]]
+    if isinstance(results, Mapping):
+        entries = [(str(key), entry) for key, entry in results.items()]
+    elif isinstance(results, Iterable) and not isinstance(results, Reports):
+        entries = [(None, entry) for entry in results]
+    else:
+        entries = [(None, results)]
+    strays = [type(entry).__name__ for _, entry in entries if not isinstance(entry, Reports)]
+    if strays or not entries:
+        raise SpecificationError(
+            f"compare needs fitted results, but was given {strays[0] if strays else 'none'}. "
+            "Pass a list or a dict of what nlqmm.fit and its siblings return."
+        )
+
+    fits = [fit for _, entry in entries for fit in entry._members()]
+    mixed = len({wording.estimator(fit) for fit in fits if fit.tau is not None}) > 1
+    header = []
+    for key, entry in entries:
+        for fit in entry._members():
+            if key is not None:
+                several = len(entry._members()) > 1
+                header.append(wording.level_cell(fit, f"{key}, ") if several else Cell(key))
+            elif fit.tau is None:
+                header.append(Cell(wording.estimator(fit).upper()))
+            else:
+                header.append(wording.level_cell(fit, f"{wording.estimator(fit)}, " * mixed))
+    if len({cell.text for cell in header}) < len(header):
+        header = [
+            Cell(f"({i}) {cell.text}", typeset=f"({i}) {cell.typeset or cell.text}")
+            for i, cell in enumerate(header, 1)
+        ]
+    return header, fits
+
+
+def _rows(fits: Sequence[Result], entries: Callable[[Result], dict[str, Cell]]) -> list[Row]:
+    """Make a row for each label that any fit has, blank for the fits that lack it."""
+    columns = [entries(fit) for fit in fits]
+    labels: list[str] = []
+    for column in columns:
+        # A new label goes before the next one that is already placed, so terms stay together.
+        at = len(labels)
+        for label in reversed(column):
+            if label in labels:
+                at = labels.index(label)
+            else:
+                labels.insert(at, label)
+    return [[Cell(label), *(column.get(label, Cell()) for column in columns)] for label in labels]
+
+
+def _coefficients(fit: Result, alpha: float, decimals: int) -> dict[str, Cell]:
+    se, p = fit.bse, fit.pvalues
+    return {
+        str(name): Cell(
+            number(value, decimals, se[name]),
+            numeric=True,
+            bold=bool(p[name] < alpha),
+            se=number(se[name], decimals),
+        )
+        for name, value in fit.params.items()
+    }
+
+
+def _variances(fit: Result, decimals: int) -> dict[str, Cell]:
+    return {
+        f"Var({name})": numeric(number(fit.cov_re.at[name, name], decimals))
+        for name in fit.model.random_names
+    }
+
+
+def _correlations(fit: Result, decimals: int) -> dict[str, Cell]:
+    names = fit.model.random_names if fit.model.covariance in ("full", "compound") else ()
+    return {
+        f"Corr({names[j]}, {name})": numeric(correlation(fit.cov_re.to_numpy(), i, j, decimals))
+        for i, name in enumerate(names)
+        for j in range(i)
+    }
+
+
+def _scale(fit: Result, decimals: int) -> dict[str, Cell]:
+    cells = {wording.scale_name(fit): numeric(number(fit.scale, decimals))}
+    if fit.power is not None:
+        cells["Variance power"] = numeric(number(fit.power, decimals))
+    return cells
+
+
+def _facts(fits: Sequence[Result], header: Sequence[Cell]) -> list[Row]:
+    facts = {"Estimator": [wording.estimator(fit) for fit in fits]}
+    pairs = zip(fits, header, strict=True)
+    if any(fit.tau is not None and wording.level(fit) not in cell.text for fit, cell in pairs):
+        facts["Quantile"] = ["mean" if fit.tau is None else short(fit.tau) for fit in fits]
+    if len({fit.model.response for fit in fits}) > 1:
+        facts["Response"] = [fit.model.response for fit in fits]
+    if any(fit.model.weights is not None for fit in fits):
+        facts["Weights"] = [str(fit.model.weights or "none") for fit in fits]
+    facts["Observations"] = [str(fit.nobs) for fit in fits]
+    if any(fit.model.group is not None for fit in fits):
+        facts["Clusters"] = ["" if fit.model.group is None else str(fit.ngroups) for fit in fits]
+    if not all(fit.converged for fit in fits):
+        facts["Converged"] = ["Yes" if fit.converged else "No" for fit in fits]
+    return [[Cell(label), *map(Cell, texts)] for label, texts in facts.items()]
+
+
+def _likelihoods(fits: Sequence[Result], decimals: int) -> tuple[list[Row], list[str]]:
+    """Return the rows of likelihoods that can be compared, and notes on the others."""
+    sets: dict[object, list[int]] = {}
+    for i, fit in enumerate(fits):
+        if wording.estimator(fit) != "laplace":
+            sets.setdefault(_likelihood_kind(fit), []).append(i)
+    kept = [members for members in sets.values() if len(members) >= min(2, len(fits))]
+    set_of = {i: k for k, members in enumerate(kept, 1) for i in members}
+
+    rows: list[Row] = []
+    for label, name in [("Log-likelihood", "llf"), ("AIC", "aic"), ("BIC", "bic")] if kept else []:
+        texts = (
+            f"{getattr(fit, name):.{decimals}f}" if i in set_of else ""
+            for i, fit in enumerate(fits)
+        )
+        rows.append([Cell(label), *map(numeric, texts)])
+    if len(kept) > 1:
+        marks = (f"set {set_of[i]}" if i in set_of else "" for i in range(len(fits)))
+        rows.append([Cell("Comparable within"), *map(Cell, marks)])
+    elif len(set_of) == len(fits):
+        return rows, []
+    laplace = any(wording.estimator(fit) == "laplace" for fit in fits)
+    exception = " Those of laplace depend on its smoothing, and are never given."
+    return rows, [_LIKELIHOOD_RULE + exception * laplace]
+
+
+def _likelihood_kind(fit: Result) -> object:
+    """Return what two fits must share for their likelihoods to be of the same thing."""
+    problem = fit.model.problem
+    order = np.lexsort((problem.row_weights, problem.y))
+    values = np.stack([problem.y[order], problem.row_weights[order]])
+    return fit.tau, values.tobytes()

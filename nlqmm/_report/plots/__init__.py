@@ -1,0 +1,15 @@
+"""The plots. matplotlib is imported only when one is drawn."""
+
+from nlqmm._report.plots.clusters import plot_clusters
+from nlqmm._report.plots.curves import plot_curves
+from nlqmm._report.plots.estimates import plot_coefficients, plot_convergence, plot_random_effects
+from nlqmm._report.plots.residuals import plot_residuals
+
+__all__ = [
+    "plot_clusters",
+    "plot_coefficients",
+    "plot_convergence",
+    "plot_curves",
+    "plot_random_effects",
+    "plot_residuals",
+]

@@ -1,0 +1,192 @@
+"""What a summary and a repr say about a fit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nlqmm._report import escape, wording
+from nlqmm._report.digits import check_alpha, confidence, number, probability, short
+from nlqmm._report.table import Cell, Row, Table, numeric
+
+if TYPE_CHECKING:
+    from nlqmm._report.methods import Reports
+    from nlqmm._report.sheet import Summary
+    from nlqmm._results.result import Result
+
+_STRUCTURES = {
+    "diag": "independent",
+    "full": "unstructured covariance",
+    "identity": "independent with one variance",
+    "compound": "compound symmetry",
+}
+
+
+def summarize(results: Sequence[Result], alpha: float = 0.05) -> Summary:
+    """Summarise one fit, or the levels of one model."""
+    from nlqmm._report.sheet import Summary
+
+    check_alpha(alpha)
+    # First, because it may run the bootstrap that the heading and the notes describe.
+    coefficients = _coefficients(results, alpha)
+    tables = [_heading(results, alpha), coefficients]
+    if results[0].model.random_names:
+        tables.append(_random_effects(results))
+    if len(results) > 1:
+        tables.append(_levels(results))
+    return Summary(tables, _by_level(results, [wording.notes(res) for res in results]))
+
+
+def describe(result: Reports) -> str:
+    """Show the estimates of a fit, or of several levels, without computing anything."""
+    results = result._members()
+    first, model = results[0], results[0].model
+    size = f"{first.nobs} rows"
+    if model.group is not None:
+        size += f" in {first.ngroups} clusters of {model.group}"
+    rows = [
+        [Cell(name), *(numeric(number(res.params[name])) for res in results)]
+        for name in model.fixed_names
+    ]
+    header = [Cell(), *map(wording.level_cell, results)]
+    table = Table("l" + "r" * len(results), [rows], header)
+    stopped = [[] if res.converged else [f"Not converged. {res.message}"] for res in results]
+    about = [
+        f"{wording.title(first)} ({first.method})",
+        _formula(first),
+        size,
+        *_by_level(results, stopped),
+    ]
+    return "\n".join([*map(escape.plain, about), table.to_text()])
+
+
+def _heading(results: Sequence[Result], alpha: float) -> Table:
+    first, model = results[0], results[0].model
+    about = {
+        "Formula": _formula(first),
+        "Estimator": f"{first.method}: {wording.algorithm(first)}",
+        "Curve": wording.meaning(first),
+        "Random effects": "none",
+    }
+    if model.random_names:
+        structure = f"{_STRUCTURES[model.covariance]}; " if len(model.random_names) > 1 else ""
+        about["Random effects"] = f"{structure}predicted by {wording.effects_kind(first)}s"
+
+    left = {"Dep. Variable": Cell(model.response)}
+    if first.tau is not None and len(results) == 1:
+        left["Quantile (tau)"] = numeric(short(first.tau))
+    left["No. Observations"] = numeric(str(first.nobs))
+    left["Rows Dropped"] = numeric(str(model.n_dropped))
+    right = _statistics(first) if len(results) == 1 else {}
+    if model.group is not None:
+        sizes = model.problem.sizes
+        side = left if right else right
+        side["Group"] = Cell(str(model.group))
+        side["No. Clusters"] = numeric(str(first.ngroups))
+        side["Cluster Size"] = Cell(" to ".join(map(str, np.unique([sizes.min(), sizes.max()]))))
+    if model.weights is not None:
+        left["Weights"] = Cell(str(model.weights))
+    pairs = [
+        [*a, *b]
+        for a, b in zip_longest(_labelled(left), _labelled(right), fillvalue=[Cell(), Cell()])
+    ]
+
+    inference = []
+    for label, texts in {
+        "Std. Errors": [wording.errors_source(res) for res in results],
+        "Inference": [
+            f"t tests on {short(res.df_inference)} degrees of freedom; "
+            f"{confidence(alpha)} {res.interval} intervals"
+            for res in results
+        ],
+    }.items():
+        for i, text in enumerate(_by_level(results, [[text] for text in texts])):
+            inference.append([Cell("" if i else f"{label}:"), Cell(text)])
+    prose = _labelled({label: Cell(text) for label, text in about.items()})
+    return Table("lrlr", [prose, pairs, inference], title=f"{wording.title(first)} Results")
+
+
+def _statistics(result: Result) -> dict[str, Cell]:
+    cells = {
+        "Log-Likelihood": numeric(f"{result.llf:.3f}"),
+        "AIC": numeric(f"{result.aic:.3f}"),
+        "BIC": numeric(f"{result.bic:.3f}"),
+        wording.scale_name(result): numeric(number(result.scale)),
+    }
+    if result.power is not None:
+        cells["Variance Power"] = numeric(number(result.power))
+    cells["Converged"] = Cell("Yes") if result.converged else Cell("No", bold=True)
+    if result.nodes is not None:
+        cells["Nodes"] = numeric(str(result.nodes))
+    if result.integration_error is not None:
+        cells["Integration Error"] = numeric(number(result.integration_error, 2))
+    return cells
+
+
+def _coefficients(results: Sequence[Result], alpha: float) -> Table:
+    blocks = []
+    for res in results:
+        se, t, p, ends = res.bse, res.tvalues, res.pvalues, res.conf_int(alpha)
+        rows = _subheading(res, results)
+        for name, value in res.params.items():
+            texts = [number(value, se=se[name]), number(se[name])]
+            texts += [number(t[name], 3), probability(p[name])]
+            texts += [number(ends.at[name, end], se=se[name]) for end in ("lower", "upper")]
+            rows.append([Cell(str(name)), *map(numeric, texts)])
+        blocks.append(rows)
+    ends = f"[{short(alpha / 2)}", f"{short(1 - alpha / 2)}]"
+    header = [Cell(text) for text in ("", "coef", "std err", "t", "P>|t|", *ends)]
+    return Table("lrrrrrr", blocks, header, "Fixed Effects")
+
+
+def _random_effects(results: Sequence[Result]) -> Table:
+    model = results[0].model
+    names = model.random_names
+    partners = names[:-1] if model.covariance in ("full", "compound") else ()
+    blocks = []
+    for res in results:
+        cov = res.cov_re.to_numpy()
+        rows = _subheading(res, results)
+        for i, name in enumerate(names):
+            texts = [number(cov[i, i]), number(math.sqrt(cov[i, i]))]
+            texts += [correlation(cov, i, j) if j < i else "" for j in range(len(partners))]
+            rows.append([Cell(name), *map(numeric, texts)])
+        blocks.append(rows)
+    header = ["", "variance", "std dev", *(f"corr {name}" for name in partners)]
+    return Table("l" + "r" * (len(header) - 1), blocks, [*map(Cell, header)], "Random Effects")
+
+
+def correlation(cov: np.ndarray, i: int, j: int, decimals: int = 3) -> str:
+    """Write the correlation of two random effects, which a zero variance leaves undefined."""
+    spread = math.sqrt(cov[i, i]) * math.sqrt(cov[j, j])
+    return number(cov[i, j] / spread if spread else math.nan, decimals)
+
+
+def _levels(results: Sequence[Result]) -> Table:
+    columns = [_statistics(res) for res in results]
+    rows = [
+        [Cell(label), *(column.get(label, Cell()) for column in columns)] for label in columns[0]
+    ]
+    header = [Cell(), *map(wording.level_cell, results)]
+    title = "Fit at Each Level (likelihoods do not compare across levels)"
+    return Table("l" + "r" * len(results), [rows], header, title)
+
+
+def _subheading(result: Result, results: Sequence[Result]) -> list[Row]:
+    return [[wording.level_cell(result, bold=True)]] if len(results) > 1 else []
+
+
+def _labelled(cells: dict[str, Cell]) -> list[list[Cell]]:
+    return [[Cell(f"{label}:"), cell] for label, cell in cells.items()]
+
+
+def _by_level(results: Sequence[Result], remarks: Sequence[Sequence[str]]) -> list[str]:
+    return wording.attribute([wording.level(res) for res in results], remarks)
+
+
+def _formula(result: Result) -> str:
+    return " ".join(line.strip() for line in result.model.formula.strip().splitlines())
