@@ -1,0 +1,175 @@
+"""Expand the calls in a parsed text, until only elementary operations are left."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nlqmm._errors import FormulaError
+from nlqmm._formula.definitions import FUNCTIONS, LOG_WITH_BASE, MODELS, Definition
+from nlqmm._formula.operations import OPERATIONS
+from nlqmm._formula.parser import MAX_DEPTH, Syntax, parse
+
+MAX_SIZE = 10_000
+CONSTANTS = {"pi": math.pi, "TRUE": 1.0, "FALSE": 0.0}
+ELEMENTARY = tuple(name for name in OPERATIONS if name[0].isalpha() and name != "neg")
+
+_INSTEAD = {"min": "pmin", "max": "pmax", "minimum": "pmin", "maximum": "pmax", "ln": "log"}
+_INSTEAD |= {"where": "ifelse", "if": "ifelse", "expit": "plogis", "logit": "qlogis"}
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """An operation on ``args``, or a leaf whose ``op`` is "name" or "number".
+
+    ``constant`` is its value if it holds no ``names``, and ``size`` counts its nodes.
+    """
+
+    op: str
+    args: tuple[Node, ...] = ()
+    name: str = ""
+    constant: float | None = None
+    names: frozenset[str] = frozenset()
+    size: int = 1
+    depth: int = 1
+
+    def evaluate(self, values: Mapping[str, Any]) -> Any:
+        """Return the value as written, from each name's array. The caller silences numpy."""
+        if self.constant is not None:
+            return np.float64(self.constant)
+        if self.op == "name":
+            return values[self.name]
+        return OPERATIONS[self.op].compute(*[arg.evaluate(values) for arg in self.args])
+
+
+class Use(NamedTuple):
+    """One call of a model: what fills each of its arguments, and the whole call."""
+
+    name: str
+    model: Definition
+    slots: dict[str, Node]
+    node: Node
+
+
+def leaf(name: str) -> Node:
+    """Return the node for a parameter or a column."""
+    return Node("name", name=name, names=frozenset([name]))
+
+
+@dataclass
+class Expander:
+    """Expands one text, and notes its names (with repeats) and its models in order.
+
+    ``models`` are the user's. ``declared`` names hide constants such as pi. ``stable`` picks the
+    forms meant for computing over those meant for reading.
+    """
+
+    models: Mapping[str, Definition] = field(default_factory=dict)
+    declared: Collection[str] = ()
+    stable: bool = False
+    names: list[str] = field(default_factory=list)
+    uses: list[Use] = field(default_factory=list)
+
+    def expand(self, text: str, scope: Mapping[str, Node] | None = None) -> Node:
+        """Return the tree of a user's text, or of a definition's with its arguments in scope."""
+        return self._walk(parse(text), scope)
+
+    def _walk(self, syntax: Syntax, scope: Mapping[str, Node] | None) -> Node:
+        text = syntax.text
+        if syntax.kind == "number":
+            return Node("number", constant=float(text))
+        if syntax.kind in ("name", "quoted"):
+            if scope is not None and text in scope:
+                return scope[text]
+            hidden = scope is None and (syntax.kind == "quoted" or text in self.declared)
+            if text in CONSTANTS and not hidden:
+                return Node("number", name=text, constant=CONSTANTS[text])
+            self.names.append(text)
+            return leaf(text)
+        args = [self._walk(arg, scope) for arg in syntax.args]
+        return _apply(text, args) if syntax.kind == "operator" else self._call(syntax, args, scope)
+
+    def _call(self, syntax: Syntax, args: list[Node], scope: Mapping[str, Node] | None) -> Node:
+        name = syntax.text
+        if name in ELEMENTARY:
+            return _apply(name, [_bind(syntax, args, ("x",), {})["x"]])
+        if scope is not None and name in OPERATIONS:
+            return _apply(name, args)
+        if name in ("pmin", "pmax") and len(args) > 2 and not any(syntax.keywords):
+            return reduce(lambda a, b: _apply("_" + name[1:], [a, b]), args)
+        definition = FUNCTIONS.get(name) or MODELS.get(name) or self.models.get(name)
+        if definition is None:
+            raise _unknown(name, self.models)
+        if name == "log" and len(args) == 2:
+            definition = LOG_WITH_BASE
+        slots = _bind(syntax, args, definition.arguments, dict(definition.defaults))
+        node = self.expand((self.stable and definition.stable) or definition.text, slots)
+        if definition.parameters:
+            self.uses.append(Use(name, definition, slots, node))
+        return node
+
+
+def _apply(op: str, args: list[Node]) -> Node:
+    # Dropping a default mean of 0 or sd of 1 saves work, and reads better.
+    if (op, args[-1].constant) in (("-", 0), ("/", 1)):
+        return args[0]
+    if (op, args[0].constant) in (("+", 0), ("*", 1)):
+        return args[1]
+    names = frozenset().union(*[arg.names for arg in args])
+    size, depth = 1 + sum(arg.size for arg in args), 1 + max(arg.depth for arg in args)
+    if size > MAX_SIZE or depth > 2 * MAX_DEPTH:
+        raise FormulaError(
+            f"With its models written out, the formula has more than {MAX_SIZE} terms or "
+            f"{2 * MAX_DEPTH} levels. Compute parts of it as columns."
+        )
+    constant = None
+    if not names:
+        with np.errstate(all="ignore"):
+            constant = float(OPERATIONS[op].compute(*[np.float64(arg.constant) for arg in args]))
+        if not math.isfinite(constant):
+            shown = [f"{arg.constant:g}" for arg in args]
+            call = f"{op.lstrip('_')}({', '.join(shown)})"
+            raise FormulaError(
+                f"The formula holds the constant {op.join(shown) if len(args) == 2 else call}, "
+                "which is undefined or beyond 1e308. Correct or remove it."
+            )
+    return Node(op, tuple(args), constant=constant, names=names, size=size, depth=depth)
+
+
+def _bind(
+    call: Syntax, args: list[Node], wanted: tuple[str, ...], defaults: dict[str, float]
+) -> dict[str, Node]:
+    """Match arguments as R does: by name first, and the rest by position."""
+    given = list(zip(call.keywords, args, strict=True))
+    slots = {key: arg for key, arg in given if key in wanted}
+    free = [name for name in wanted if name not in slots]
+    slots |= dict(zip(free, [arg for key, arg in given if not key], strict=False))
+    complete = len(slots) == len(args)
+    slots = {name: Node("number", constant=float(v)) for name, v in defaults.items()} | slots
+    if not complete or len(slots) < len(wanted):
+        usage = ", ".join(
+            f"{name}={defaults[name]}" if name in defaults else name for name in wanted
+        )
+        keys = ", ".join(key for key in call.keywords if key)
+        raise FormulaError(
+            f"{call.text} was given {len(args)} argument(s){f' (by name: {keys})' if keys else ''}"
+            f", which do not match its own. Call it as {call.text}({usage})."
+        )
+    return slots
+
+
+def _unknown(name: str, models: Collection[str]) -> FormulaError:
+    known = [*MODELS, *models, *sorted([*FUNCTIONS, *ELEMENTARY])]
+    lowered = {each.lower(): each for each in known} | _INSTEAD
+    near = difflib.get_close_matches(name.rpartition(".")[2].lower(), lowered, n=1, cutoff=0.75)
+    hint = f" Did you mean {lowered[near[0]]}?" if near else ""
+    return FormulaError(
+        f"{name!r} is not a function that a curve can use.{hint} Write * to multiply, put factors "
+        f"in fixed=, or add a model with nlqmm.register_model. The functions: {', '.join(known)}."
+    )
