@@ -113,6 +113,15 @@ class Problem(Rows):
         """Number of rows, counted with their weights."""
         return float(self.weights @ self.sizes)
 
+    @cached_property
+    def resolution(self) -> float:
+        """The size of residual below which a fit is exact but for rounding."""
+        return 1e-13 * float(np.abs(self.y).max())
+
+    def pooled(self) -> Problem:
+        """Return the problem without its random effects."""
+        return replace(self, random=tuple(block[:, :0] for block in self.random))
+
     def resample(self, counts: Indices) -> Problem:
         """Return the problem with cluster i taken ``counts[i]`` times, as a weight."""
         kept = counts > 0

@@ -1,0 +1,233 @@
+"""The loss of each cluster, and its derivatives, at many values of the cluster's effects.
+
+This is the hot loop. Clusters of like size are stacked into (clusters, rows, nodes) blocks that
+fit the processor's cache, and whatever does not vary along an axis keeps length 1 there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlqmm._design.problem import Problem
+from nlqmm._estimation.nodes import Rule
+from nlqmm._typing import Array, Indices
+
+_BLOCK = 24_000  # elements of one temporary array
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Each cluster's integral, and expectations under the normalised integrand.
+
+    Attributes
+    ----------
+    log_integral, effective : (M,) arrays
+        The second is the effective number of nodes.
+    powers : (M, 1 + q + q²) array
+        The means of the rule's powers of z.
+    beta, effects : (M, p) and (M, q, 1 + q) arrays
+        The means of the data log-likelihood's gradient in β, and of that in u times (1, z).
+    log_scale : (M,) array
+        The mean of the loss's derivative in -log σ.
+    """
+
+    log_integral: Array
+    effective: Array
+    powers: Array
+    beta: Array
+    effects: Array
+    log_scale: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """Some rows of c clusters, as (c, n, 1) arrays. ``real`` is 0 for padding."""
+
+    y: Array
+    real: Array | None
+    x: tuple[Array, ...]
+    designs: tuple[Array, ...]  # each parameter's [F G], (c, n or 1, p_s + q_s)
+
+
+class Integrand:
+    """A problem laid out for rules of ``count`` nodes."""
+
+    def __init__(self, problem: Problem, count: int) -> None:
+        self.problem = problem
+        designs = [np.hstack(pair) for pair in zip(problem.fixed, problem.random, strict=True)]
+        first = problem.offsets[problem.cluster]
+        self._flat = [bool((design == design[first]).all()) for design in designs]
+        self._common = [
+            not random.shape[1] and bool((design == design[0]).all())
+            for design, random in zip(designs, problem.random, strict=True)
+        ]
+        room = max(_BLOCK // count, 8)
+        self._blocks = [
+            (clusters, self._pieces(clusters, designs, room))
+            for clusters in _stack(problem.sizes, room)
+        ]
+
+    def _pieces(self, clusters: Indices, designs: list[Array], room: int) -> list[_Piece]:
+        problem = self.problem
+        sizes, offsets = problem.sizes[clusters, None], problem.offsets[clusters, None]
+        pieces = []
+        for begin in range(0, sizes.max(), room):
+            within = np.arange(begin, min(begin + room, sizes.max()))
+            rows, real = offsets + np.minimum(within, sizes - 1), within < sizes
+            pieces.append(
+                _Piece(
+                    problem.y[rows, None],
+                    None if real.all() else real[..., None].astype(float),
+                    tuple(column[rows, None] for column in problem.x),
+                    tuple(
+                        design[offsets if flat else rows]
+                        for design, flat in zip(designs, self._flat, strict=True)
+                    ),
+                )
+            )
+        return pieces
+
+    def integrate(
+        self,
+        rule: Rule,
+        beta: Array,
+        effects: Array,
+        prior: Array,
+        tau: float,
+        scale: float,
+        width: float,
+    ) -> Sums:
+        """Integrate exp(prior − Σ_j loss(r_ij/σ)) over z, where u = effects·(1, z).
+
+        ``effects`` is (M, q, 1 + q), and ``prior`` (M, 1 + q + q²) multiplies the rule's powers.
+        The loss is the check loss averaged over a window of this ``width``. With a width of 0 it
+        is exact, and the derivatives are left as zeros.
+        """
+        problem = self.problem
+        m, q, p = len(problem.sizes), problem.q, problem.p
+        affine = rule.powers[: 1 + q]
+        # Each parameter's coefficients of [F G], as affine functions of z: (M, p_s + q_s, 1 + q).
+        coefficients = []
+        for fixed, random in zip(problem.fixed_slices, problem.random_slices, strict=True):
+            constant = np.zeros((m, fixed.stop - fixed.start, 1 + q))
+            constant[:, :, 0] = beta[fixed]
+            coefficients.append(np.concatenate([constant, effects[:, random]], axis=1))
+
+        log_integral, effective, log_scale = np.empty(m), np.empty(m), np.zeros(m)
+        powers = np.empty((m, len(rule.powers)))
+        gradients = [np.zeros_like(block) for block in coefficients]
+        for clusters, pieces in self._blocks:
+            own = [block[clusters] for block in coefficients]
+            terms = self._terms(pieces, own, affine, tau, scale, width, repair=False)
+            if not np.isfinite(terms.sum()):
+                terms = self._terms(pieces, own, affine, tau, scale, width, repair=True)
+                broken = ~np.isfinite(terms).all(axis=1)
+                terms = np.where(broken[:, None], 0.0, terms)
+                terms[:, 0][broken] = np.inf  # a node where the curve overflows has no weight
+            weight = prior[clusters] @ rule.powers + rule.log_weights - terms[:, 0]
+            top = weight.max(axis=1)
+            weight = np.exp(weight - top[:, None])
+            mass = weight.sum(axis=1)
+            weight /= mass[:, None]
+            log_integral[clusters] = top + np.log(mass)
+            effective[clusters] = 1 / np.einsum("ck,ck->c", weight, weight)
+            powers[clusters] = weight @ rule.powers.T
+            if width:
+                means = (terms[:, 1:] * weight[:, None]) @ affine.T
+                log_scale[clusters] = means[:, 0, 0]
+                at = 1
+                for gradient, design, flat in zip(
+                    gradients, pieces[0].designs, self._flat, strict=True
+                ):
+                    part = means[:, at : (at := at + (1 if flat else design.shape[2]))]
+                    gradient[clusters] = design.swapaxes(1, 2) * part if flat else part
+
+        counts = [block.shape[1] for block in problem.fixed]
+        pairs = list(zip(gradients, counts, strict=True))
+        return Sums(
+            log_integral - problem.sizes * width * tau * (1 - tau) / 2,  # κ's constant offset
+            effective,
+            powers,
+            np.concatenate([g[:, :n, 0] for g, n in pairs], axis=1).reshape(m, p) / scale,
+            np.concatenate([g[:, n:] for g, n in pairs], axis=1) / scale,
+            log_scale,
+        )
+
+    def _terms(
+        self,
+        pieces: list[_Piece],
+        coefficients: list[Array],
+        affine: Array,
+        tau: float,
+        scale: float,
+        width: float,
+        *,
+        repair: bool,
+    ) -> Array:
+        """Sum over rows, at each node: the loss, ψ·r/σ, and ψ times each slope. (c, ·, K)."""
+        result: Array | float = 0.0
+        for piece in pieces:
+            phi = self._phi(piece, coefficients, affine)
+            if width:
+                terms = self._smooth_terms(piece, phi, tau, scale, width, repair)
+            else:
+                r = piece.y - self.problem.curve.value(phi, piece.x)
+                if piece.real is not None:
+                    r *= piece.real
+                terms = (tau * _sum_rows(r) - _sum_rows(np.minimum(r, 0, out=r))) / scale
+            result = result + terms
+        return np.asarray(result)
+
+    def _phi(self, piece: _Piece, coefficients: list[Array], affine: Array) -> list[Array]:
+        phi = []
+        for design, block, random, common in zip(
+            piece.designs, coefficients, self.problem.random, self._common, strict=True
+        ):
+            if common:
+                phi.append(design[0, 0] @ block[0, :, 0])
+            elif random.shape[1]:
+                mixed = design @ block
+                phi.append((mixed.reshape(-1, len(affine)) @ affine).reshape(*mixed.shape[:2], -1))
+            else:
+                phi.append(design @ block[:, :, :1])
+        return phi
+
+    def _smooth_terms(
+        self, piece: _Piece, phi: list[Array], tau: float, scale: float, width: float, repair: bool
+    ) -> Array:
+        t, slopes = self.problem.curve.value_and_jacobian(phi, piece.x, repair=repair)
+        # With t = r/(σ·width) + τ − 1/2, the loss's derivative ψ is t clipped to [τ − 1, τ].
+        unit, tilt = scale * width, tau - 0.5
+        t = np.subtract(piece.y + tilt * unit, t, out=t if t.shape[:2] == piece.y.shape[:2] else None)
+        t *= 1 / unit if piece.real is None else piece.real / unit
+        psi = t.clip(tau - 1, tau)
+        cross, square, plain = _dot_rows(psi, t), _dot_rows(psi, psi), _sum_rows(psi)
+        terms = [width * (cross - 0.5 * square), width * (cross - tilt * plain)]
+        for slope, design, flat in zip(slopes, piece.designs, self._flat, strict=True):
+            if not flat:
+                terms.append(design.swapaxes(1, 2) @ (psi * slope))
+            elif np.ndim(slope) < 3:
+                terms.append(plain * slope)
+            else:
+                terms.append(_dot_rows(psi, slope))
+        return np.concatenate(terms, axis=1)
+
+
+def _sum_rows(a: Array) -> Array:
+    return np.ones((1, a.shape[1])) @ a
+
+
+def _dot_rows(a: Array, b: Array) -> Array:
+    return np.einsum("cnk,cnk->ck", a, b)[:, None]
+
+
+def _stack(sizes: Indices, room: int) -> list[Indices]:
+    """Group clusters, largest first, into blocks of about ``room`` rows with little padding."""
+    order = np.argsort(-sizes, kind="stable")
+    blocks, at = [], 0
+    while at < len(order):
+        block = order[at : at + max(1, room // sizes[order[at]])]
+        padding = np.cumsum(sizes[block[0]] - sizes[block])
+        blocks.append(block[padding <= room // 4])
+        at += len(blocks[-1])
+    return blocks

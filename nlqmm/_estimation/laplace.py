@@ -1,0 +1,254 @@
+"""The paper's Appendix algorithm: a Laplace approximation about frozen modes, with falling ω."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nlqmm._design.problem import Problem
+from nlqmm._errors import EstimationError
+from nlqmm._estimation.control import Control
+from nlqmm._estimation.covariance import cholesky, structure
+from nlqmm._estimation.loss import check, smoothed_check, smoothed_loss
+from nlqmm._estimation.nlme import fit_nlme
+from nlqmm._estimation.nlrq import fit_nlrq, minimise_smoothed
+from nlqmm._estimation.nls import fit_nls
+from nlqmm._estimation.penalised import minimise
+from nlqmm._estimation.pilot import broad_variances
+from nlqmm._estimation.records import Estimate, Flag, Start, Step
+from nlqmm._estimation.working import Working
+from nlqmm._typing import Array
+
+# Modes whose variance is below this share of the mean model's have collapsed.
+_COLLAPSE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class _Origin:
+    """Step 1: β₀, the relative covariance Σ₀, σ₀, and the mean model's variances if known."""
+
+    beta: Array
+    relative: Array
+    scale: float
+    variances: Array | None
+    flags: tuple[Flag, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class _Frozen:
+    """Eq. 13 with σ, the modes and the log-determinants of their Hessians held fixed."""
+
+    problem: Problem
+    tau: float
+    scale: float
+    modes: Array
+    moments: Array
+    log_hessians: float
+
+    def loglik(self, loss: float, xi: Array) -> float:
+        """Return eq. 13, given Σκ_ω and the ξ of Σ = σΨ."""
+        problem, clusters = self.problem, self.problem.weights.sum()
+        factor = structure(problem.covariance, problem.q).factor(xi)
+        whitened = np.linalg.solve(factor, cholesky(self.moments))
+        log_psi = 2 * np.linalg.slogdet(factor)[1] - problem.q * np.log(self.scale)
+        return float(
+            problem.total * np.log(self.tau * (1 - self.tau) / self.scale)
+            - loss / self.scale
+            - 0.5 * (clusters * (log_psi + np.sum(whitened**2)) + self.log_hessians)
+        )
+
+
+# One iteration: (β, ξ, ω, the last ω) to (β, ξ, eq. 13), or None if the optimiser fails.
+_Update = Callable[[Array, Array, float, float | None], tuple[Array, Array, float] | None]
+
+
+def fit_laplace(
+    problem: Problem, beta: Array, start: Start, tau: float, control: Control
+) -> Estimate:
+    """Run the algorithm. ``beta`` (p,) starts the fits that supply its starting values."""
+    origin = _starting_values(problem, beta, start, tau, control)
+    form, clusters = structure(problem.covariance, problem.q), problem.weights.sum()
+    fitted, _, z = problem.linearise(origin.beta)
+    omega0 = control.omega0 or np.abs(problem.y - fitted).max() / (2 * min(tau, 1 - tau))
+    omega0 = max(omega0, problem.resolution)
+
+    # Eq. 13 needs Ψ⁻¹, so a variance that the mean model put at zero becomes merely tiny.
+    relative = origin.relative + np.diag(broad_variances(problem, z, 1e-5))
+    factor = cholesky(relative / origin.scale)
+    modes, _, log_root = _modes(problem, origin.beta, factor, tau, [omega0])
+    moments = modes.T @ (problem.weights[:, None] * modes) / clusters
+    moments += np.diag(1e-10 * moments.diagonal() + 1e-40 * relative.diagonal())
+    log_hessians = -2 * (log_root + clusters * np.log(factor.diagonal()).sum())
+    frozen = _Frozen(problem, tau, origin.scale, modes, moments, log_hessians)
+
+    flags = origin.flags
+    routes = ("bfgs", "nelder-mead") if control.optimizer == "bfgs" else (control.optimizer,)
+    for route in routes:
+        update = _separable(frozen) if route == "separable" else _joint(frozen, route, origin.beta)
+        path = _follow(frozen, update, origin.beta, form.fit(relative), omega0, control)
+        if path is not None:
+            break
+        flags += (Flag("fallback", detail="BFGS failed, so Nelder-Mead started again."),)
+    else:
+        raise EstimationError("The optimiser failed. Use Control(optimizer='separable').")
+    beta, xi, history, converged = path
+
+    # Step 4. The modes follow ω down, as they are hard to find at a small ω from afar.
+    factor, omega = form.factor(xi), history[-1].omega
+    omegas = np.geomspace(omega0, omega, 1 + int(np.ceil(np.log(omega0 / omega) / np.log(8))))
+    effects, (h, spread), _ = _modes(problem, beta, factor / np.sqrt(origin.scale), tau, omegas)
+    scale = max(h / (2 * problem.total), problem.resolution)
+    cov = factor @ factor.T
+    if origin.variances is not None:
+        lost = np.flatnonzero(cov.diagonal() < _COLLAPSE * origin.variances)
+        flags += (Flag("collapsed", tuple(lost.tolist())),) if len(lost) else ()
+    return Estimate(
+        beta=beta,
+        cov=cov,
+        scale=scale,
+        effects=effects,
+        effects_sd=np.sqrt(scale * spread),
+        loglik=history[-1].loglik,
+        n_params=problem.p + form.size + 1,
+        converged=converged,
+        message="The log-likelihood "
+        + ("stopped changing as ω fell." if converged else "was still changing as ω fell."),
+        history=tuple(history),
+        flags=flags,
+    )
+
+
+def _attempt(fit: Callable[[], Estimate]) -> Estimate | None:
+    try:
+        estimate = fit()
+    except (EstimationError, np.linalg.LinAlgError):
+        return None
+    return estimate if estimate.converged else None
+
+
+def _starting_values(
+    problem: Problem, beta: Array, start: Start, tau: float, control: Control
+) -> _Origin:
+    """Step 1, with the paper's chain of fallbacks."""
+    pooled, inner = problem.pooled(), Control()
+    flags: tuple[Flag, ...] = ()
+    quantile = _attempt(lambda: fit_nlrq(pooled, beta, tau, inner))
+
+    mean, variances = None, None
+    if start.cov is not None and start.scale and start.source is not None:
+        # An earlier mean model gives Σ/σ²; an earlier quantile fit gives its own Σ.
+        is_mean = start.source.method == "nlme"
+        relative, variances = start.cov / (start.scale**2 if is_mean else 1), start.cov.diagonal()
+    elif mean := _attempt(lambda: fit_nlme(problem, beta, False, replace(inner, max_iter=100))):
+        relative, variances = mean.cov / mean.scale**2, mean.cov.diagonal()
+    else:
+        relative = np.eye(problem.q)
+        flags += (Flag("fallback", detail="nlme failed, so Σ started from the identity matrix."),)
+
+    if np.isfinite(start.beta).all():
+        beta = start.beta
+    elif quantile:
+        beta = quantile.beta
+    else:
+        beta = mean.beta if mean else fit_nls(pooled, beta, inner).beta
+        source = "nlme" if mean else "least squares"
+        flags += (Flag("fallback", detail=f"nlrq failed, so β started from {source}."),)
+    loss = check(problem.y - problem.predict(quantile.beta if quantile else beta), tau)
+    scale = max(float(problem.row_weights @ loss) / problem.total, problem.resolution)
+    return _Origin(beta, relative, scale, variances, flags)
+
+
+def _modes(
+    problem: Problem, beta: Array, factor: Array, tau: float, omegas: Array | list[float]
+) -> tuple[Array, tuple[float, Array], float]:
+    """Solve eq. 12 at each ω in turn, for Ψ = LLᵀ.
+
+    Returns the modes (M, q); Σh and the diagonals of Ḧ⁻¹ (M, q); and −Σlog|ΨḦ|/2.
+    """
+    v = np.zeros((len(problem.sizes), problem.q))
+    for omega in omegas:
+        tol = 1e-9 if len(omegas) == 1 else 1e-5 if omega == omegas[-1] else 1e-3
+        loss = smoothed_loss(tau, omega)
+        fit = minimise(problem, loss, beta, v, factor, tol=tol, max_steps=50, fix_beta=True)
+        v = fit.v
+    u = v @ factor.T
+    _, x, z = problem.linearise(beta, u[problem.cluster])
+    _, psi, weight = smoothed_loss(tau, omega, flat_share=0.0)(fit.residuals)
+    given = Working.build(problem, x[:, :0], z, u, psi, weight).given(factor)
+    spread = np.einsum("mkk->mk", given.effects_cov)
+    return u, (2 * fit.value, spread), float(problem.weights @ given.log_root)
+
+
+def _follow(
+    frozen: _Frozen, update: _Update, beta: Array, xi: Array, omega: float, control: Control
+) -> tuple[Array, Array, list[Step], bool] | None:
+    """Step 3: maximise eq. 13 and shrink ω, until the log-likelihood stops changing."""
+    history: list[Step] = []
+    for _ in range(control.max_iter):
+        outcome = update(beta, xi, omega, history[-1].omega if history else None)
+        if outcome is None:
+            return None
+        beta, xi, loglik = outcome
+        history.append(Step("smoothing", loglik, frozen.scale, float(omega)))
+        if len(history) > 1 and abs(loglik - history[-2].loglik) < control.tol * abs(loglik):
+            return beta, xi, history, True
+        omega *= control.gamma
+    return beta, xi, history, False
+
+
+def _separable(frozen: _Frozen) -> _Update:
+    """With the modes fixed, β minimises Σκ_ω, and Σ fits the modes' second moments."""
+    problem = frozen.problem
+    best = structure(problem.covariance, problem.q).fit(frozen.moments)
+    u = frozen.modes[problem.cluster]
+
+    def update(
+        beta: Array, xi: Array, omega: float, previous: float | None
+    ) -> tuple[Array, Array, float]:
+        fit = minimise_smoothed(problem, beta, frozen.tau, omega, tol=1e-7, u=u, previous=previous)
+        return fit.beta, best, frozen.loglik(fit.value, best)
+
+    return update
+
+
+def _joint(frozen: _Frozen, route: str, origin: Array) -> _Update:
+    """The paper's route: a general optimiser on β and ξ together."""
+    from scipy.optimize import minimize
+
+    problem = frozen.problem
+    form = structure(problem.covariance, problem.q)
+    u = frozen.modes[problem.cluster]
+    x = problem.linearise(origin, u)[1]
+    # General optimisers need coordinates in which a unit is about one standard error.
+    to_beta = frozen.scale * np.linalg.inv(cholesky((x.T * problem.row_weights) @ x)).T
+    sds = np.sqrt(frozen.moments.diagonal() / problem.weights.sum())
+    to_xi = np.abs(form.basis).sum(axis=2) @ sds / np.abs(form.basis).sum(axis=(1, 2))
+
+    def update(
+        beta: Array, xi: Array, omega: float, previous: float | None
+    ) -> tuple[Array, Array, float] | None:
+        def unpack(theta: Array) -> tuple[Array, Array]:
+            return beta + to_beta @ theta[: problem.p], xi + to_xi * theta[problem.p :]
+
+        def negative(theta: Array) -> float:
+            new_beta, new_xi = unpack(theta)
+            r = problem.y - problem.predict(new_beta, u)
+            loss = problem.row_weights @ smoothed_check(r, frozen.tau, omega)[0]
+            try:
+                value = -frozen.loglik(loss, new_xi)
+            except np.linalg.LinAlgError:
+                return np.inf
+            return value if np.isfinite(value) else np.inf
+
+        zero = np.zeros(problem.p + form.size)
+        if route == "bfgs":
+            found = minimize(negative, zero, method="BFGS", jac="3-point", options={"gtol": 1e-4})
+            failed = not np.abs(found.jac).max() < 0.1
+        else:
+            simplex = np.vstack([zero, np.eye(len(zero))])
+            options = {"initial_simplex": simplex, "adaptive": True, "maxfev": 2000 * len(zero)}
+            found = minimize(negative, zero, method="Nelder-Mead", options=options)
+            failed = not np.isfinite(found.fun)
+        return None if failed else (*unpack(found.x), -float(found.fun))
+
+    return update

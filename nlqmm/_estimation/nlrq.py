@@ -1,0 +1,136 @@
+"""Nonlinear quantile regression, by Gauss-Newton steps on an ever less smoothed check loss."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlqmm._design.problem import Problem
+from nlqmm._estimation.control import Control
+from nlqmm._estimation.loss import check, laplace_loglik, smoothed_check, smoothed_loss
+from nlqmm._estimation.newton import solve
+from nlqmm._estimation.records import Estimate, Step
+from nlqmm._typing import Array
+
+_SHRINK = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothed:
+    """A minimum of Σκ_ω: β (p,), the residuals (N,), the sum, and whether the steps settled."""
+
+    beta: Array
+    residuals: Array
+    value: float
+    settled: bool
+
+
+def minimise_smoothed(
+    problem: Problem,
+    beta: Array,
+    tau: float,
+    omega: float,
+    *,
+    tol: float,
+    u: Array | None = None,
+    previous: float | None = None,
+    max_steps: int = 100,
+) -> Smoothed:
+    """Minimise Σκ_ω over β, with each row's effects u (N, q) held fixed.
+
+    It stops when a step gains less than ``tol`` times the sum. ``previous`` is the ω for which β
+    is the minimum: while the same rows stay in the curved zone, the minimum is linear in ω, so
+    the first step assumes that they do.
+    """
+    weights, damping = problem.row_weights, 0.0
+    for _ in range(max_steps):
+        fitted, x, _ = problem.linearise(beta, u)
+        r = problem.y - fitted
+        values, psi = smoothed_check(r, tau, omega)
+        value = float(weights @ values)
+        zone = previous or omega
+        _, target, weight = smoothed_loss(tau, zone, min(0.01 + damping, 1))(r)
+        if previous:
+            target = np.where(weight == 1 / zone, r / omega, target)
+            weight = np.where(weight == 1 / zone, 1 / omega, weight)
+        curvature = (x.T * (weights * weight)) @ x
+        if damping:
+            pooled = np.einsum("n,np,np->p", weights, x, x) * tau * (1 - tau)
+            curvature.flat[:: problem.p + 1] += 1e-3 * damping * pooled * problem.total / value
+        direction = solve(curvature, (weights * target) @ x)
+        length = _line_minimum(r, x @ direction, weights, tau, omega)
+        full = True
+        for _ in range(12):
+            new_r = problem.y - problem.predict(beta + length * direction, u)
+            new_value = float(weights @ smoothed_check(new_r, tau, omega)[0])
+            if new_value <= value:
+                beta, r = beta + length * direction, new_r
+                break
+            length, full = 0.3 * length, False
+        else:
+            new_value = value
+        slow = value - new_value <= tol * value + problem.resolution
+        if slow and not previous and (full or damping > 1e3):
+            return Smoothed(beta, r, new_value, True)
+        damping = damping / 4 if full else max(8 * damping, 0.01)
+        previous = None
+    return Smoothed(beta, r, new_value, False)
+
+
+def _line_minimum(r: Array, move: Array, weights: Array, tau: float, omega: float) -> float:
+    """Return the t ≥ 0 that minimises Σκ_ω(r − t·move), whose slope is piecewise linear."""
+    pull = weights * move
+
+    def slope(t: float) -> float:
+        return -float(pull @ np.minimum(np.maximum((r - t * move) / omega, tau - 1), tau))
+
+    low, high, at_low = 0.0, 1.0, slope(0.0)
+    if not at_low < 0:
+        return 0.0
+    enough = -0.01 * at_low
+    while (at_high := slope(high)) < -enough and high < 1e6:
+        low, high, at_low = high, 4 * high, at_high
+    t, at_t = high, at_high
+    for attempt in range(40):
+        if abs(at_t) <= enough or not at_high > 0:
+            break
+        share = 0.5 if attempt % 2 else at_low / (at_low - at_high)
+        t = low + share * (high - low)
+        if (at_t := slope(t)) < 0:
+            low, at_low = t, at_t
+        else:
+            high, at_high = t, at_t
+    return t
+
+
+def fit_nlrq(problem: Problem, beta: Array, tau: float, control: Control) -> Estimate:
+    """Minimise the check loss of a problem with no random effects, from β (p,)."""
+
+    def mean_loss(r: Array) -> float:
+        return max(float(problem.row_weights @ check(r, tau)) / problem.total, problem.resolution)
+
+    scale = mean_loss(problem.y - problem.predict(beta))
+    omega, previous, converged = scale / (tau * (1 - tau)), None, False
+    history = []
+    for _ in range(control.max_iter):
+        # Far from the end, a rough minimum is enough.
+        tol = max(1e-5 * omega / scale * tau * (1 - tau), 1e-5 * control.tol)
+        fit = minimise_smoothed(problem, beta, tau, omega, tol=tol, previous=previous)
+        beta, before, scale = fit.beta, scale, mean_loss(fit.residuals)
+        history.append(Step("smoothing", laplace_loglik(problem.total, tau, scale), scale, omega))
+        if previous and abs(before - scale) < 1e-4 * control.tol * scale and omega < 1e-3 * scale:
+            converged = fit.settled
+            break
+        previous, omega = omega, _SHRINK * omega
+    empty = np.zeros((len(problem.sizes), 0))
+    return Estimate(
+        beta=beta,
+        cov=np.zeros((0, 0)),
+        scale=scale,
+        effects=empty,
+        effects_sd=empty,
+        loglik=history[-1].loglik,
+        n_params=problem.p + 1,
+        converged=converged,
+        message="The check loss " + ("is at a minimum." if converged else "was still falling."),
+        history=tuple(history),
+    )

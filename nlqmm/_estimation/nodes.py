@@ -1,0 +1,77 @@
+"""Fixed rules for integrals over q dimensions against a roughly standard normal density."""
+
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+from scipy.special import logsumexp, stdtrit
+
+from nlqmm._typing import Array
+
+# Student's tails cover the conditional density's exponential ones. They also make the integrand
+# vanish at the faces of the unit cube, which is what lattice rules need.
+_DF = 5
+_WIDTH = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """K nodes z, with ∫h(z)dz/(2π)^(q/2) ≈ Σ exp(log_weights)·h(z).
+
+    Attributes
+    ----------
+    log_weights : (K,) array
+    powers : (1 + q + q², K) array
+        1, z and the products of z's coordinates.
+    """
+
+    log_weights: Array
+    powers: Array
+
+
+@lru_cache(maxsize=64)
+def rule(q: int, count: int, variant: int = 0) -> Rule:
+    """Return a rank-1 lattice rule, exact for a standard normal's mass, mean and covariance.
+
+    Variants are shifts of one lattice, and share no nodes.
+    """
+    steps = np.arange(count)[:, None] * _generator(q, count) % count
+    shift = np.full(q, 0.5)
+    if variant:
+        # Irrational shifts, kept off the cube's faces, where the quantile function is infinite.
+        offset = variant * np.sqrt([2.0, 3, 5, 7, 11, 13][:q]) % 1 * count
+        steps, shift = (steps + offset.astype(int)) % count, 0.15 + 0.7 * (offset % 1)
+    else:
+        steps = (steps + _centre(q, count)) % count
+    t = stdtrit(_DF, (steps + shift) / count)
+    z = _WIDTH * t
+    mass = ((_DF + 1) / 2 * np.log1p(t * t / _DF) - 0.5 * z * z).sum(axis=1)
+    mass -= logsumexp(mass)
+    z = z - np.exp(mass) @ z
+    values, vectors = np.linalg.eigh(z.T @ (np.exp(mass)[:, None] * z))
+    z = (vectors / np.sqrt(values)) @ vectors.T @ z.T
+    products = (z[:, None] * z).reshape(q * q, count)
+    return Rule(mass + 0.5 * (z * z).sum(axis=0), np.vstack([np.ones(count), z, products]))
+
+
+def _centre(q: int, count: int) -> Array:
+    return np.zeros(q, int)
+
+
+@cache
+def _generator(q: int, count: int) -> Array:
+    """Choose a generating vector, one coordinate at a time, by the P₂ criterion."""
+    k = np.arange(count)
+    fraction = k / count
+    factor = 1 + 2 * np.pi**2 * (fraction**2 - fraction + 1 / 6) * 0.3
+    options = k[1 : count // 2 + 1]
+    options = options[np.gcd(options, count) == 1]
+    options = options[:: max(1, len(options) // 64)]
+    table = factor[np.outer(options, k) % count]
+    chosen, product = [1], factor
+    for _ in range(q - 1):
+        # Rounding settles ties in the same way on every machine.
+        best = int(np.argmin(np.round(table @ product, 6)))
+        chosen.append(options[best])
+        product = product * table[best]
+    return np.array(chosen)
