@@ -29,8 +29,8 @@ class Structure:
         return self.basis.T.dot(xi).T
 
     def pull_back(self, gradient: Array) -> Array:
-        """Turn a gradient in L (q, q) into one in ξ (m,)."""
-        return np.einsum("aij,ij->a", self.basis, gradient)
+        """Turn gradients in L (..., q, q) into those in ξ (..., m)."""
+        return np.einsum("aij,...ij->...a", self.basis, gradient)
 
     def fit(self, moments: Array) -> Array:
         """Return the ξ that is most likely for normal effects with these second moments (q, q)."""

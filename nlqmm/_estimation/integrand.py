@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlqmm._design.problem import Problem
-from nlqmm._estimation.nodes import Rule
+from nlqmm._estimation.nodes import rule
 from nlqmm._typing import Array, Indices
 
 _BLOCK = 24_000  # elements of one temporary array
+_VARIANTS = 4  # callers choose among this many rules of each size
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class Sums:
     beta, effects : (M, p) and (M, q, 1 + q) arrays
         The means of the data log-likelihood's gradient in β, and of that in u times (1, z).
     log_scale : (M,) array
-        The mean of the loss's derivative in -log σ.
+        The mean of its derivative in log σ.
     """
 
     log_integral: Array
@@ -50,10 +51,10 @@ class _Piece:
 
 
 class Integrand:
-    """A problem laid out for rules of ``count`` nodes."""
+    """A problem laid out for rules with ``counts`` (M,) nodes."""
 
-    def __init__(self, problem: Problem, count: int) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, counts: Indices) -> None:
+        self.problem, self.counts = problem, counts
         designs = [np.hstack(pair) for pair in zip(problem.fixed, problem.random, strict=True)]
         first = problem.offsets[problem.cluster]
         self._flat = [bool((design == design[first]).all()) for design in designs]
@@ -61,11 +62,11 @@ class Integrand:
             not random.shape[1] and bool((design == design[0]).all())
             for design, random in zip(designs, problem.random, strict=True)
         ]
-        room = max(_BLOCK // count, 8)
-        self._blocks = [
-            (clusters, self._pieces(clusters, designs, room))
-            for clusters in _stack(problem.sizes, room)
-        ]
+        self._blocks = []
+        for count in np.unique(counts).tolist():
+            room = max(_BLOCK // count, 8)
+            for clusters in _stack(np.flatnonzero(counts == count), problem.sizes, room):
+                self._blocks.append((clusters, count, self._pieces(clusters, designs, room)))
 
     def _pieces(self, clusters: Indices, designs: list[Array], room: int) -> list[_Piece]:
         problem = self.problem
@@ -89,7 +90,7 @@ class Integrand:
 
     def integrate(
         self,
-        rule: Rule,
+        variant: int,
         beta: Array,
         effects: Array,
         prior: Array,
@@ -105,7 +106,6 @@ class Integrand:
         """
         problem = self.problem
         m, q, p = len(problem.sizes), problem.q, problem.p
-        affine = rule.powers[: 1 + q]
         # Each parameter's coefficients of [F G], as affine functions of z: (M, p_s + q_s, 1 + q).
         coefficients = []
         for fixed, random in zip(problem.fixed_slices, problem.random_slices, strict=True):
@@ -114,9 +114,12 @@ class Integrand:
             coefficients.append(np.concatenate([constant, effects[:, random]], axis=1))
 
         log_integral, effective, log_scale = np.empty(m), np.empty(m), np.zeros(m)
-        powers = np.empty((m, len(rule.powers)))
+        powers = np.empty((m, 1 + q + q * q))
         gradients = [np.zeros_like(block) for block in coefficients]
-        for clusters, pieces in self._blocks:
+        for clusters, count, pieces in self._blocks:
+            # One rule's small bias would add up over thousands of clusters; shifted rules' cancel.
+            nodes = rule(q, count, variant + _VARIANTS * (int(clusters[0]) // 256 % 64))
+            affine = nodes.powers[: 1 + q]
             own = [block[clusters] for block in coefficients]
             terms = self._terms(pieces, own, affine, tau, scale, width, repair=False)
             if not np.isfinite(terms.sum()):
@@ -124,14 +127,14 @@ class Integrand:
                 broken = ~np.isfinite(terms).all(axis=1)
                 terms = np.where(broken[:, None], 0.0, terms)
                 terms[:, 0][broken] = np.inf  # a node where the curve overflows has no weight
-            weight = prior[clusters] @ rule.powers + rule.log_weights - terms[:, 0]
+            weight = prior[clusters] @ nodes.powers + nodes.log_weights - terms[:, 0]
             top = weight.max(axis=1)
             weight = np.exp(weight - top[:, None])
             mass = weight.sum(axis=1)
             weight /= mass[:, None]
             log_integral[clusters] = top + np.log(mass)
             effective[clusters] = 1 / np.einsum("ck,ck->c", weight, weight)
-            powers[clusters] = weight @ rule.powers.T
+            powers[clusters] = weight @ nodes.powers.T
             if width:
                 means = (terms[:, 1:] * weight[:, None]) @ affine.T
                 log_scale[clusters] = means[:, 0, 0]
@@ -150,7 +153,7 @@ class Integrand:
             powers,
             np.concatenate([g[:, :n, 0] for g, n in pairs], axis=1).reshape(m, p) / scale,
             np.concatenate([g[:, n:] for g, n in pairs], axis=1) / scale,
-            log_scale,
+            log_scale - problem.sizes,
         )
 
     def _terms(
@@ -221,9 +224,9 @@ def _dot_rows(a: Array, b: Array) -> Array:
     return np.einsum("cnk,cnk->ck", a, b)[:, None]
 
 
-def _stack(sizes: Indices, room: int) -> list[Indices]:
+def _stack(clusters: Indices, sizes: Indices, room: int) -> list[Indices]:
     """Group clusters, largest first, into blocks of about ``room`` rows with little padding."""
-    order = np.argsort(-sizes, kind="stable")
+    order = clusters[np.argsort(-sizes[clusters], kind="stable")]
     blocks, at = [], 0
     while at < len(order):
         block = order[at : at + max(1, room // sizes[order[at]])]

@@ -16,8 +16,7 @@ from nlqmm._design.problem import Problem
 from nlqmm._estimation.covariance import Structure, cholesky, structure
 from nlqmm._estimation.integrand import Integrand, Sums
 from nlqmm._estimation.loss import blurred_loss
-from nlqmm._estimation.nodes import Rule
-from nlqmm._estimation.working import Conditional, Working, row_variances, times, total, transposed
+from nlqmm._estimation.working import Conditional, Working, row_variances, times, transposed
 from nlqmm._typing import Array
 
 
@@ -29,12 +28,6 @@ class Placement:
     working: Working
     centre: Array
     spread: Array
-
-    def subset(self, kept: Array) -> "Placement":
-        """Return the placement of the clusters in a mask (M,)."""
-        w = self.working
-        working = replace(w, weights=w.weights[kept], a=w.a[kept], b=w.b[kept], pull=w.pull[kept])
-        return Placement(self.beta, working, self.centre[kept], self.spread[kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +77,15 @@ class Evaluation:
 
     @cached_property
     def gradient(self) -> Array:
-        """The exact gradient in x of the sum over nodes, the nodes' own movement included."""
+        """The gradient in x."""
+        return self.placement.working.weights @ self.scores
+
+    @cached_property
+    def scores(self) -> Array:
+        """Each cluster's exact gradient (M, len(x)), the nodes' own movement included."""
         place, given, sums = self.placement, self.conditional, self.sums
         working, factor, root = place.working, given.factor, given.root
-        weights, eye = working.weights, np.eye(len(factor))
+        eye = np.eye(len(factor))
         step = self.beta - place.beta
         # The log integrand's slope in v, times (1, z). With exact integrals the terms made from
         # it would vanish; here they cancel most of the noise in the direct terms.
@@ -103,13 +101,7 @@ class Evaluation:
             - given.loaded @ (by_precision + transposed(by_precision))
         )
         by_beta = sums.beta - times(transposed(working.b), by_mean @ factor.T)
-        return np.concatenate(
-            [
-                weights @ by_beta,
-                self.form.pull_back(total(weights, by_factor)),
-                [weights @ sums.log_scale],
-            ]
-        )
+        return np.column_stack([by_beta, self.form.pull_back(by_factor), sums.log_scale])
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +114,7 @@ class Marginal:
     """
 
     integrand: Integrand
-    rule: Rule
+    variant: int
     placement: Placement
     tau: float
     width: float
@@ -144,7 +136,7 @@ class Marginal:
             [square[:, :1, 0], 2 * square[:, 0, 1:], square[:, 1:, 1:].reshape(len(nodes), -1)]
         )
         sums = self.integrand.integrate(
-            self.rule, beta, factor @ nodes, prior, self.tau, scale, self.width
+            self.variant, beta, factor @ nodes, prior, self.tau, scale, self.width
         )
         by_cluster = (
             sums.log_integral
@@ -155,7 +147,6 @@ class Marginal:
         value = float(problem.weights @ by_cluster)
         if not np.isfinite(value):
             return None
-        sums = replace(sums, log_scale=sums.log_scale - problem.sizes)
         return Evaluation(x, value, by_cluster, form, place, given, nodes, sums)
 
 
@@ -175,9 +166,10 @@ def place_nodes(
     """
     u = mean @ factor.T
     fitted, x, z = problem.linearise(beta, u[problem.cluster])
-    blur = np.sqrt(row_variances(problem, z, factor @ cov @ factor.T) + (BLUR * scale) ** 2)
+    blur = np.sqrt(row_variances(problem, z, factor @ cov @ factor.T) + scale**2)
     _, score, weight = blurred_loss(tau, scale, blur)(problem.y - fitted)
-    weight = (1 - EXP) * weight + EXP * tau * (1 - tau) / scale**2
+    # The curvature seen at these residuals, steadied by the one that the model expects.
+    weight = 0.7 * weight + 0.3 * tau * (1 - tau) / scale**2
     working = Working.build(problem, x, z, u, score, weight)
     if pull is not None:
         working = replace(working, pull=pull + times(working.a, u))
@@ -185,10 +177,6 @@ def place_nodes(
     whiten = np.linalg.inv(given.root)
     centre = times(whiten, mean - given.mean())
     return Placement(beta, working, centre, cholesky(whiten @ cov @ transposed(whiten))), given
-
-
-BLUR = 0.5
-EXP = 0.1
 
 
 def expected_curvature(problem: Problem, given: Conditional) -> Array:

@@ -10,8 +10,8 @@ from nlqmm._typing import Array
 
 # Student's tails cover the conditional density's exponential ones. They also make the integrand
 # vanish at the faces of the unit cube, which is what lattice rules need.
-_DF = 5
-_WIDTH = 1.0
+_DF = 8
+_WIDTH = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Rule:
     powers: Array
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def rule(q: int, count: int, variant: int = 0) -> Rule:
     """Return a rank-1 lattice rule, exact for a standard normal's mass, mean and covariance.
 
@@ -41,8 +41,6 @@ def rule(q: int, count: int, variant: int = 0) -> Rule:
         # Irrational shifts, kept off the cube's faces, where the quantile function is infinite.
         offset = variant * np.sqrt([2.0, 3, 5, 7, 11, 13][:q]) % 1 * count
         steps, shift = (steps + offset.astype(int)) % count, 0.15 + 0.7 * (offset % 1)
-    else:
-        steps = (steps + _centre(q, count)) % count
     t = stdtrit(_DF, (steps + shift) / count)
     z = _WIDTH * t
     mass = ((_DF + 1) / 2 * np.log1p(t * t / _DF) - 0.5 * z * z).sum(axis=1)
@@ -52,10 +50,6 @@ def rule(q: int, count: int, variant: int = 0) -> Rule:
     z = (vectors / np.sqrt(values)) @ vectors.T @ z.T
     products = (z[:, None] * z).reshape(q * q, count)
     return Rule(mass + 0.5 * (z * z).sum(axis=0), np.vstack([np.ones(count), z, products]))
-
-
-def _centre(q: int, count: int) -> Array:
-    return np.zeros(q, int)
 
 
 @cache

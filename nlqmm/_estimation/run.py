@@ -1,36 +1,39 @@
 """The one entry to the estimators: starting values, the fit, and its diagnosis."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from nlqmm._design.problem import Problem
-from nlqmm._errors import SpecificationError
+from nlqmm._errors import EstimationError, SpecificationError
+from nlqmm._estimation.diagnosis import Unidentified, flags, require_identified
 from nlqmm._estimation.laplace import fit_laplace
 from nlqmm._estimation.nlme import fit_nlme
 from nlqmm._estimation.nlrq import fit_nlrq
 from nlqmm._estimation.nls import fit_nls
-from nlqmm._estimation.quadrature import fit_quadrature
+from nlqmm._estimation.ordering import in_order, reordered_start
+from nlqmm._estimation.pilot import cold_pilot, warm_pilot
+from nlqmm._estimation.quadrature import MAX_EFFECTS, fit_quadrature, refit_quadrature
 from nlqmm._estimation.records import Estimate, Settings, Start
 from nlqmm._estimation.starts import candidates
 from nlqmm._typing import Array, Indices
 
-
-class Unidentified(SpecificationError):
-    """The data cannot tell the fixed effects at ``index`` apart."""
-
-    def __init__(self, index: tuple[int, ...]) -> None:
-        super().__init__(index)
-        self.index = index
-
-    def __str__(self) -> str:
-        return "The data cannot tell some of the coefficients apart."
+__all__ = ["Unidentified", "estimate", "refit"]
 
 
 def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
-    """Fit a problem."""
+    """Fit a problem. A fit that does not converge is returned, and says so."""
+    if settings.method == "quadrature" and problem.q > MAX_EFFECTS:
+        raise SpecificationError(
+            f"The default method integrates over at most {MAX_EFFECTS} random effects, and this "
+            f"model has {problem.q}. Name fewer in random=, or use method='laplace'."
+        )
     with np.errstate(all="ignore"):
-        return _run(problem, settings, start, candidates(problem, start.beta)[0])
+        starts = candidates(problem, start.beta)
+        require_identified(problem, starts[0])
+        fitted = _best(problem, starts, lambda beta: _fit(problem, settings, start, beta))
+        return replace(fitted, flags=fitted.flags + flags(problem, fitted, settings.tau))
 
 
 def refit(
@@ -42,19 +45,62 @@ def refit(
     *,
     warm: bool = True,
 ) -> Estimate:
-    """Fit a bootstrap resample, in which cluster i is taken ``counts[i]`` times."""
+    """Fit a bootstrap resample, in which cluster i is taken ``counts[i]`` times.
+
+    A warm refit starts from ``fitted``, and a cold one from the resample alone.
+    """
+    sample, tau = problem.resample(counts), settings.tau
+
+    def run(beta: Array) -> Estimate:
+        if settings.method != "quadrature" or tau is None or not sample.q:
+            return _fit(sample, settings, _restart(sample, start), beta)
+        if beta is fitted.beta:
+            pilot = warm_pilot(sample, replace(fitted, effects=fitted.effects[counts > 0]), tau)
+        else:
+            pilot = cold_pilot(sample, beta, tau)
+        return refit_quadrature(sample, pilot, tau, settings.control)
+
     with np.errstate(all="ignore"):
-        return _run(problem.resample(counts), settings, start, fitted.beta)
+        require_identified(sample, fitted.beta)
+        starts = [fitted.beta] if warm else candidates(sample, start.beta)
+        return _best(sample, starts, run)
 
 
-def _run(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
-    method, tau, control = settings.method, settings.tau, settings.control
+def _restart(sample: Problem, start: Start) -> Start:
+    """Refit a start that was itself a mean model: the paper's algorithm inherits its noise."""
+    if start.source is None or start.source.method != "nlme" or np.isnan(start.beta).any():
+        return start
+    mean = fit_nlme(sample, start.beta, start.source.variance == "power", start.source.control)
+    return replace(start, beta=mean.beta, cov=None if start.cov is None else mean.cov, scale=mean.scale)
+
+
+def _fit(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
+    tau, control = settings.tau, settings.control
     if tau is None:
         if problem.q or settings.variance == "power":
             return fit_nlme(problem, beta, settings.variance == "power", control)
         return fit_nls(problem, beta, control)
     if not problem.q:
         return fit_nlrq(problem, beta, tau, control)
-    if method == "laplace":
+    if settings.method == "laplace":
         return fit_laplace(problem, beta, start, tau, control)
-    return fit_quadrature(problem, beta, tau, control)
+    return fit_quadrature(problem, cold_pilot(problem, beta, tau), tau, control)
+
+
+def _best(problem: Problem, starts: list[Array], fit: Callable[[Array], Estimate]) -> Estimate:
+    """Fit from each start, and return the best fit that converged, or else the best."""
+    found: list[Estimate] = []
+    failure = EstimationError(
+        "The fit broke down numerically from every start. Give start=, or simplify the model."
+    )
+    for beta in starts:
+        try:
+            found.append(in_order(problem, fit(beta)))
+        except EstimationError as error:
+            failure = error
+        except np.linalg.LinAlgError:
+            continue
+    found = [e for e in found if np.isfinite([*e.beta, *e.cov.ravel(), e.scale, e.loglik]).all()]
+    if not found:
+        raise failure
+    return max(found, key=lambda e: e.loglik + 0.5 * e.converged)
