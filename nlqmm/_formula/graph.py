@@ -56,9 +56,15 @@ class Graph:
             scope = dict(zip("abc", args, strict=False), r=at)
             for arg, rule in zip(args, OPERATIONS[op].slopes, strict=True):
                 if self._depends[arg] & PARAMETER and rule != "0":
-                    term = self._multiply(slopes[at], self.add(_rule(rule), scope))
+                    term = self._chain(slopes[at], _rule(rule), scope)
                     slopes[arg] = self._sum(slopes[arg], term) if arg in slopes else term
         return [slopes.get(at, self._zero) for at in range(self.n_parameters)]
+
+    def _chain(self, slope: int, rule: Node, scope: Mapping[str, int]) -> int:
+        """Multiply by one factor at a time: (u/v)/v is in range long after 1/v² has underflowed."""
+        if rule.op == "*":
+            return self._chain(self._chain(slope, rule.args[0], scope), rule.args[1], scope)
+        return self._multiply(slope, self.add(rule, scope))
 
     def _apply(self, op: str, *args: int) -> int:
         a, b = args[0], args[-1]
@@ -125,6 +131,10 @@ class Graph:
     def _product(self, a: int, b: int) -> int:
         if self._one in (a, b):
             return b if a == self._one else a
+        pair = {self.steps[at].op: self.steps[at].args for at in (a, b)}
+        if pair.keys() == {"exp", "_logistic"} and pair["exp"] == pair["_logistic"]:
+            # As written, exp(z)/(1 + exp(z)) is inf/inf on its plateau.
+            return self._step("_logistic", self._multiply(self._minus, pair["exp"][0]))
         return self._step("*", min(a, b), max(a, b))
 
     def _step(self, op: str, *args: int) -> int:

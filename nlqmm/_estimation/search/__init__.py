@@ -1,0 +1,1 @@
+"""The search for starting values: propose many curves, then refine the best."""

@@ -1,0 +1,69 @@
+"""What the form of a curve says about its parameters."""
+
+from collections.abc import Callable, Iterable, Mapping, Set
+
+import numpy as np
+
+from nlqmm._formula.tree import Node
+from nlqmm._typing import Array
+
+INVERSES: dict[str, Callable[[Array], Array]] = {
+    "neg": np.negative,
+    "_log": np.exp,
+    "log10": lambda y: 10.0**y,
+    "log2": np.exp2,
+    "log1p": np.expm1,
+    "sqrt": np.square,
+    "asinh": np.sinh,
+}
+
+
+def linear_parameters(tree: Node, names: Iterable[str]) -> list[str]:
+    """Return as many of the names as the tree is linear in, all at once."""
+    linear: list[str] = []
+    for name in names:
+        if name in tree.names and _is_linear(tree, {*linear, name}):
+            linear.append(name)
+    return linear
+
+
+def _is_linear(node: Node, names: Set[str]) -> bool:
+    if node.op == "name" or not node.names & names:
+        return True
+    holds = [bool(arg.names & names) for arg in node.args]
+    allowed = (
+        node.op in ("+", "-", "neg")
+        or (node.op == "*" and not all(holds))
+        or (node.op == "/" and not holds[1])
+        or (node.op == "_ifelse" and not holds[0])
+    )
+    return allowed and all(_is_linear(arg, names) for arg in node.args)
+
+
+def solve_for(op: str, side: int, result: Array, other: Array) -> Array:
+    """Return the left (0) or right (1) operand of +, −, * or / that gives the result."""
+    if op == "+":
+        return result - other
+    if op == "*":
+        return result / other
+    if op == "-":
+        return other - result if side else result + other
+    return other / result if side else result * other
+
+
+def unwrap(tree: Node, y: Array, known: Mapping[str, Array]) -> list[tuple[Node, Array]]:
+    """Undo the outer operations that hold no unknown; list each inner tree with its response."""
+    layers = [(tree, y)]
+    while True:
+        unknown = [not arg.names <= known.keys() for arg in tree.args]
+        if tree.op in INVERSES:
+            tree, y = tree.args[0], INVERSES[tree.op](y)
+        elif tree.op in ("+", "-", "*", "/") and sum(unknown) == 1:
+            side = unknown.index(True)
+            tree, y = (
+                tree.args[side],
+                solve_for(tree.op, side, y, tree.args[1 - side].evaluate(known)),
+            )
+        else:
+            return layers
+        layers.append((tree, y))
