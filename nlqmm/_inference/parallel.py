@@ -1,0 +1,139 @@
+"""Map seeded tasks over joblib's workers, with a progress bar."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Generator, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
+from functools import partial
+from numbers import Integral
+from typing import Any, TypeVar
+
+from nlqmm._errors import SpecificationError
+
+Task = TypeVar("Task")
+Value = TypeVar("Value")
+
+_STARTUP_SECONDS = 2.0  # for new workers to import the package
+_DISPATCH_SECONDS = 0.2  # to use workers that are already running
+_IDLE_SECONDS = 240.0  # joblib keeps idle workers for a little longer than this
+_TRIAL_TASKS = 4
+
+_workers_last_used = float("-inf")
+
+
+def run_tasks(
+    function: Callable[[Task], Value],
+    tasks: Sequence[Task],
+    *,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    description: str = "",
+) -> Generator[tuple[Task, Value], None, None]:
+    """Yield ``(task, function(task))`` for every task, in the order in which they finish.
+
+    Parameters
+    ----------
+    function : callable
+        Picklable, and determined by its task alone, so that it does not matter where or how
+        often a task runs. Data that the tasks share belong inside it, as in a
+        ``functools.partial``: they then travel once with each batch.
+    tasks : sequence
+    n_jobs : int, optional
+        Workers, as in joblib. By default an active ``joblib.parallel_config`` decides. With
+        none, tasks run here until they show that all cores would be quicker.
+    progress : bool, optional
+        Whether to draw a bar. By default it is drawn in a terminal or a notebook.
+    description : str
+        The bar's label.
+    """
+    check_jobs(n_jobs)
+    if not tasks:
+        return
+    with (
+        _bar(len(tasks), description, progress) as bar,
+        closing(_dispatch(function, tasks, n_jobs)) as finished,
+    ):
+        for pair in finished:
+            yield pair
+            bar.update()
+
+
+def check_jobs(n_jobs: object) -> None:
+    """Refuse a number of workers that joblib would not take."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise SpecificationError(
+            f"n_jobs must be a number of workers, -1 for all cores, or None, not {n_jobs!r}."
+        )
+
+
+def _dispatch(
+    function: Callable[[Task], Value], tasks: Sequence[Task], n_jobs: int | None
+) -> Generator[tuple[Task, Value], None, None]:
+    global _workers_last_used
+    if n_jobs == 1:
+        yield from ((task, function(task)) for task in tasks)
+        return
+
+    import joblib
+    from joblib.parallel import LokyBackend, get_active_backend
+
+    backend, configured_jobs = get_active_backend()
+    local = isinstance(backend, LokyBackend)
+    if n_jobs is None and configured_jobs is None and local:
+        done = yield from _trial(function, tasks, joblib.cpu_count())
+        tasks, n_jobs = tasks[done:], -1
+    if not tasks:
+        return
+
+    limit: AbstractContextManager[Any] = nullcontext()
+    if local and backend.inner_max_num_threads is None:
+        # The matrices are small, so BLAS threads would only compete with the other workers.
+        limit = joblib.parallel_config("loky", inner_max_num_threads=1)
+    streams = backend.supports_return_generator
+    with limit:
+        pool = joblib.Parallel(
+            n_jobs=configured_jobs if n_jobs is None else n_jobs,
+            return_as="generator_unordered" if streams else "list",
+        )
+    # Dask scatters a call's large arguments, and cannot recover them from a lost worker.
+    finished = pool(joblib.delayed(partial(_labelled, function, task))() for task in tasks)
+    yield from finished
+    if local and pool.n_jobs != 1:
+        _workers_last_used = time.monotonic()
+
+
+def _trial(
+    function: Callable[[Task], Value], tasks: Sequence[Task], cores: int
+) -> Generator[tuple[Task, Value], None, int]:
+    """Run tasks here until workers would finish the rest sooner; return how many ran."""
+    running = time.monotonic() - _workers_last_used < _IDLE_SECONDS
+    overhead = _DISPATCH_SECONDS if running else _STARTUP_SECONDS
+    spent = 0.0
+    for done, task in enumerate(tasks, start=1):
+        began = time.perf_counter()
+        value = function(task)
+        spent += time.perf_counter() - began
+        yield task, value
+        left = len(tasks) - done
+        if left and (done >= _TRIAL_TASKS or spent > overhead):
+            saving = spent / done * left * (1 - 1 / min(cores, left))
+            if saving > overhead:
+                return done
+    return len(tasks)
+
+
+def _labelled(function: Callable[[Task], Value], task: Task) -> tuple[Task, Value]:
+    return task, function(task)
+
+
+def _bar(total: int, description: str, progress: bool | None) -> Any:
+    with warnings.catch_warnings():
+        # A notebook without ipywidgets gets the text bar, which needs no apology.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+
+    if progress is None:
+        terminal = getattr(sys.stderr, "isatty", lambda: False)()
+        progress = terminal or type(sys.stderr).__module__.startswith("ipykernel")
+    return tqdm(total=total, desc=description, unit="fit", leave=False, disable=not progress)
