@@ -1,0 +1,154 @@
+"""Variables with what they learnt from the fitted rows, so that new rows are coded alike."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlqmm._design.formulaic_compat import transform
+from nlqmm._design.frames import listing, locate
+from nlqmm._design.labels import is_factor, levels_of, match, show
+from nlqmm._design.variables import Variable
+from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
+from nlqmm._typing import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A variable with levels, of which the first is the baseline."""
+
+    variable: Variable
+    levels: pd.Index
+    spans_intercept = True
+
+    def names(self, reduced: bool) -> list[str]:
+        """Name its columns."""
+        mark = "T." if reduced else ""
+        return [f"{self.variable.label}[{mark}{show(level)}]" for level in self.levels[reduced:]]
+
+    def read(self, frame: pd.DataFrame) -> Indices:
+        """Return each row's level, (N,)."""
+        codes, seen = _levels(self.variable, frame)
+        positions = match(seen, self.levels)
+        if (positions < 0).any():
+            raise DataError(
+                f"{self.variable.label} has the level {listing(seen[positions < 0])}, unseen in "
+                f"the fit, in {locate(frame.index, positions[codes] < 0)}. There is no coefficient "
+                f"for it: use the fitted levels, {listing(self.levels)}."
+            )
+        return positions[codes]
+
+    def columns(self, values: Indices, reduced: bool) -> Array:
+        """Return indicators (N, k) of the levels that were read."""
+        return values[:, None] == np.arange(reduced, len(self.levels))
+
+
+@dataclass(frozen=True, eq=False)
+class Numeric:
+    """A number, or the ``width`` columns of a transform with its learnt ``state``."""
+
+    variable: Variable
+    width: int = 1
+    state: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def spans_intercept(self) -> bool:
+        """Whether its columns sum to one, so that beside an intercept one must go."""
+        return self.variable.function == "cr" and "constraints" not in self.variable.options
+
+    def names(self, reduced: bool) -> list[str]:
+        """Name its columns."""
+        label = self.variable.label
+        if self.variable.function in ("", "scale", "center"):
+            return [label]
+        return [f"{label}[{k + 1}]" for k in range(reduced, self.width)]
+
+    def read(self, frame: pd.DataFrame) -> Array:
+        """Return each row's value before any transform, (N,)."""
+        values = self.variable.argument.evaluate(frame)
+        if self.variable.function == "bs":
+            low, high = self.state["lower_bound"], self.state["upper_bound"]
+            if (beyond := (values < low) | (values > high)).any():
+                warn(
+                    f"{self.variable.label} is extrapolated beyond its range, {low:g} to {high:g}, "
+                    f"in {locate(frame.index, beyond)}. A spline is unreliable there.",
+                    DataWarning,
+                )
+        return values
+
+    def columns(self, values: Array, reduced: bool) -> Array:
+        """Return the columns (N, k) for the values that were read."""
+        variable = self.variable
+        if not variable.function:
+            return values[:, None]
+        if not len(values):
+            return np.empty((0, self.width - reduced))
+        unique, rows = np.unique(values, return_inverse=True)
+        return transform(variable.function, unique, variable.options, self.state)[rows, reduced:]
+
+
+Encoder = Factor | Numeric
+
+
+def learn(variable: Variable, frame: pd.DataFrame) -> Encoder:
+    """Return a variable's encoder, from the cleaned and complete rows of the fit."""
+    if variable.function == "factor" or (
+        variable.role == "either" and is_factor(frame[variable.argument.text])
+    ):
+        return _learn_factor(variable, frame)
+    return _learn_transform(variable, frame) if variable.function else Numeric(variable)
+
+
+def _levels(variable: Variable, frame: pd.DataFrame) -> tuple[Indices, pd.Index]:
+    argument = variable.argument
+    return levels_of(
+        pd.Series(argument.evaluate(frame)) if argument.curve else frame[argument.text]
+    )
+
+
+def _learn_factor(variable: Variable, frame: pd.DataFrame) -> Factor:
+    levels, options = _levels(variable, frame)[1], variable.options
+    if len(levels) < 2:
+        raise SpecificationError(
+            f"The factor {variable.label} has only the level {listing(levels)} in the rows used, "
+            "so its effect cannot be estimated. Remove it from the terms."
+        )
+    if "levels" in options:
+        order = match(pd.Index(options["levels"], dtype=object), levels)
+        if sorted(order[order >= 0]) != list(range(len(levels))):
+            raise SpecificationError(
+                f"{variable.label} must list each of the data's levels once: {listing(levels)}."
+            )
+        levels = levels[order[order >= 0]]
+    if "ref" in options:
+        first = match(pd.Index([options["ref"]], dtype=object), levels)[0]
+        if first < 0:
+            raise SpecificationError(
+                f"The baseline in {variable.label} must be one of the levels {listing(levels)}."
+            )
+        levels = levels[[first, *np.delete(np.arange(len(levels)), first)]]
+    return Factor(variable, levels)
+
+
+def _learn_transform(variable: Variable, frame: pd.DataFrame) -> Numeric:
+    # Sorted, so that not even the rounding of a mean depends on the rows' order.
+    values = np.sort(variable.argument.evaluate(frame))
+    count = len(np.unique(values))
+    state: dict[str, Any] = {}
+    try:
+        basis = transform(variable.function, values, variable.options, state)
+    except (ValueError, ArithmeticError) as error:
+        raise SpecificationError(
+            f"Cannot compute {variable.label} from {count} distinct value(s): {error} "
+            "Change its arguments."
+        ) from None
+    encoder = Numeric(variable, basis.shape[1], state)
+    if count + encoder.spans_intercept <= encoder.width or not np.isfinite(basis).all():
+        raise SpecificationError(
+            f"Cannot compute {variable.label} from {count} distinct value(s) of "
+            f"{variable.argument.text}. Simplify the term or remove it."
+        )
+    return encoder

@@ -1,0 +1,152 @@
+"""Turn rows of a frame into the curve's covariates and the blocks of F and G."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from nlqmm._design.columns import finite_numbers
+from nlqmm._design.encoders import Encoder, Factor, learn
+from nlqmm._design.formulaic_compat import Product, coding
+from nlqmm._design.problem import Rows
+from nlqmm._design.specification import Specification
+from nlqmm._design.terms import Terms
+from nlqmm._errors import DataError, SpecificationError
+from nlqmm._formula.curve import Curve
+from nlqmm._typing import Array
+
+MAX_COLUMNS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One parameter's columns of F or of G, as products of encoded variables."""
+
+    encoders: Mapping[int, Encoder]
+    products: tuple[Product, ...]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The columns' names. As in R, an interaction's first variable varies fastest."""
+        return tuple(
+            ":".join(reversed(parts)) or "Intercept"
+            for product in self.products
+            for parts in itertools.product(*reversed(self.factor_names(product)))
+        )
+
+    def factor_names(self, product: Product) -> list[list[str]]:
+        """Name the columns of each variable in a product."""
+        return [self.encoders[at].names(reduced) for at, reduced in product]
+
+    def matrix(self, values: Mapping[str, Array], ones: Array) -> Array:
+        """Return the (N, k) block, from each variable's values and a column of ones."""
+        if self.products == ((),):
+            return ones
+        matrix, start = np.empty((len(ones), len(self.names))), 0
+        for product in self.products:
+            part = ones
+            for at, reduced in product:
+                encoder = self.encoders[at]
+                columns = encoder.columns(values[encoder.variable.label], reduced)
+                width = columns.shape[1] * part.shape[1]
+                with np.errstate(all="ignore"):
+                    part = (columns[:, :, None] * part[:, None, :]).reshape(len(ones), width)
+            matrix[:, start : (start := start + part.shape[1])] = part
+        if not (valid := np.isfinite(matrix).all(axis=0)).all():
+            raise DataError(
+                f"The term {self.names[valid.argmin()]} overflows. Rescale its columns."
+            )
+        return matrix
+
+
+_NO_COLUMNS = Block({}, ())
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A curve with a block of F and one of G for each of its parameters."""
+
+    curve: Curve
+    fixed: tuple[Block, ...]
+    random: tuple[Block, ...]
+
+    @classmethod
+    def learn(cls, spec: Specification, frame: pd.DataFrame) -> Design:
+        """Learn levels and transforms from the cleaned and complete rows of the fit."""
+        encoders = {variable.label: learn(variable, frame) for variable in spec.variables}
+        fixed, random = (
+            tuple(
+                _block(side[name], encoders) if name in side else _NO_COLUMNS
+                for name in spec.curve.parameters
+            )
+            for side in (spec.fixed, spec.random)
+        )
+        return cls(spec.curve, fixed, random)
+
+    @cached_property
+    def encoders(self) -> dict[str, Encoder]:
+        """Every variable's encoder, by its label."""
+        return {
+            encoder.variable.label: encoder
+            for block in self.fixed + self.random
+            for encoder in block.encoders.values()
+        }
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        """The columns that can take only their fitted levels."""
+        return _columns(
+            each
+            for each in self.encoders.values()
+            if isinstance(each, Factor) and each.variable.role != "numbers"
+        )
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All the columns that it reads."""
+        return tuple(dict.fromkeys(self.curve.covariates + _columns(self.encoders.values())))
+
+    def pooled(self) -> Design:
+        """Return the design without its random effects."""
+        return Design(self.curve, self.fixed, (_NO_COLUMNS,) * len(self.fixed))
+
+    def read(self, frame: pd.DataFrame) -> tuple[list[Array], dict[str, Array]]:
+        """Return the (N,) values of the curve's covariates, and of the terms' variables."""
+        x = [finite_numbers(frame, name) for name in self.curve.covariates]
+        return x, {label: encoder.read(frame) for label, encoder in self.encoders.items()}
+
+    def rows(self, x: Iterable[Array], values: Mapping[str, Array], count: int) -> Rows:
+        """Return ``count`` rows from what `read` gave."""
+        ones = np.ones((count, 1))
+        return Rows(
+            self.curve,
+            tuple(x),
+            tuple(block.matrix(values, ones) for block in self.fixed),
+            tuple(block.matrix(values, ones) for block in self.random),
+        )
+
+
+def _columns(encoders: Iterable[Encoder]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for e in encoders for name in e.variable.argument.columns))
+
+
+def _block(terms: Terms, learnt: Mapping[str, Encoder]) -> Block:
+    encoders = {at: learnt[variable.label] for at, variable in terms.variables.items()}
+    count = max(encoders, default=0) + 1
+    spans = tuple(at in encoders and encoders[at].spans_intercept for at in range(count))
+    block = Block(encoders, coding(terms.skeleton, spans))
+    width = sum(math.prod(map(len, block.factor_names(product))) for product in block.products)
+    if not width:
+        raise SpecificationError(f"The terms {terms.text!r} leave nothing to estimate. Write 1.")
+    if width > MAX_COLUMNS:
+        raise SpecificationError(
+            f"The terms {terms.text!r} need {width} coefficients, and the limit is {MAX_COLUMNS}. "
+            "A factor with very many levels belongs in group=."
+        )
+    return block
