@@ -32,6 +32,8 @@ class Analysis:
     outcomes : dict
         Each finished replicate's outcome for every fit. Replicates past ``options.n_boot`` are
         not used, but are kept in case they are asked for again.
+    strata : (M,) array of int, or None
+        Each cluster's stratum in that bootstrap.
     model_based : bool
         Whether standard errors are the model's own. A mean model's are until the user calls
         ``bootstrap``, even if something else has needed draws.
@@ -42,6 +44,7 @@ class Analysis:
         self.fits = fits
         self.options: Options | None = None
         self.outcomes: dict[int, tuple[Outcome, ...]] = {}
+        self.strata: Indices | None = None
         self.model_based = fits[0].settings.tau is None
         self._draws: dict[int, Draws] = {}
 
@@ -49,7 +52,7 @@ class Analysis:
         self, options: Options, n_jobs: int | None = None, progress: bool | None = None
     ) -> None:
         """Run the replicates that are not yet done. An interrupt keeps those that finish."""
-        strata = self.strata_codes(options.strata)
+        strata = self._strata_codes(options.strata)
         reusable = self.options is not None and self.options.same_refits(options)
         outcomes = dict(self.outcomes) if reusable else {}
         finished = run_tasks(
@@ -66,7 +69,7 @@ class Analysis:
         except KeyboardInterrupt:
             if sum(b < options.n_boot for b in outcomes) < 2:
                 raise
-        self.options, self.outcomes, self._draws = options, outcomes, {}
+        self.options, self.strata, self.outcomes, self._draws = options, strata, outcomes, {}
 
     def announce(self) -> None:
         """Give the bootstrap's warnings."""
@@ -110,7 +113,7 @@ class Analysis:
     def bootstrap_notes(self, position: int) -> Iterator[Note]:
         """Yield the caveats of one fit's bootstrap."""
         options = self.ready()
-        strata = self.strata_codes(options.strata)
+        strata = self._strata_codes(options.strata)
         return bootstrap_notes(
             self.model, self.record(position), options.n_boot, strata, self.resampled(position)
         )
@@ -129,8 +132,11 @@ class Analysis:
         df = max(problem.total - between - problem.p, 1)
         return int(df) if df == int(df) else df
 
-    def strata_codes(self, columns: tuple[str, ...]) -> Indices:
+    def _strata_codes(self, columns: tuple[str, ...]) -> Indices:
         """Return each cluster's stratum (M,), refusing strata that could not vary."""
+        if self.options is not None and self.strata is not None and self.options.strata == columns:
+            # A loaded model may lack these columns.
+            return self.strata
         if not columns:
             return np.zeros(len(self.model.problem.sizes), dtype=np.intp)
         _, codes, sizes = np.unique(

@@ -119,7 +119,10 @@ def _restore_bootstrap(analysis: Analysis, entry: Any) -> None:
         interval=check_choice("interval", entry["interval"], INTERVALS),
     )
     analysis.model_based = False
-    analysis.strata_codes(strata)
+    if strata:
+        codes = _array(entry, "stratum", len(analysis.model.problem.sizes))
+        _, analysis.strata, sizes = np.unique(codes, return_inverse=True, return_counts=True)
+        _require((sizes > 1).all(), "stratum")
     for replicate in _get(entry, "replicates", list):
         number, outcomes = _count(replicate, "number"), _get(replicate, "outcomes", list)
         _require(number not in analysis.outcomes, "number")

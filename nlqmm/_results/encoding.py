@@ -80,6 +80,7 @@ def _bootstrap(analysis: Analysis, positions: Sequence[int]) -> dict[str, Any] |
         "n_boot": options.n_boot,
         "seed": options.seed,
         "strata": options.strata,
+        "stratum": analysis.strata if options.strata else None,
         "warm": options.warm,
         "robust": options.robust,
         "interval": options.interval,

@@ -53,7 +53,7 @@ def fit_call(
     if function == "lqmm":
         model = build_linear_model(formula, data, **design)
     else:
-        names = declared_names(starts[0], formula)
+        names = declared_names(starts[0], formula, design.get("definitions"))
         model = build_model(formula, data, start_names=names, mixed="random" in takes, **design)
 
     fits = tuple(
@@ -93,7 +93,11 @@ def update_call(members: Sequence[Result], several: bool, changes: Mapping[str, 
     }
     if "data" not in changes:
         call["data"] = model.source
-    return fit_call(function, **{name: call[name] for name in takes if name in call})
+    call = {name: call[name] for name in takes if name in call}
+    if not model.linear:
+        # A loaded curve may call a model that is not registered in this process.
+        call["definitions"] = model.curve.definitions
+    return fit_call(function, **call)
 
 
 class _Carried:

@@ -29,9 +29,10 @@ keys of ``content``, for p fixed effects, q random effects and M clusters, are:
         ``index`` and ``detail``); and ``cov_beta`` (p, p), ``power``, ``nodes`` and
         ``integration_error``, or null for each.
 ``bootstrap``
-    Null, or ``n_boot`` (as asked for), ``seed``, ``strata``, ``warm``, ``robust``, ``interval``
-    and ``replicates``. Each of those has its ``number`` and, for each level, one of
-    ``outcomes``: the reason for a failure, or ``beta``, ``cov``, ``scale`` and ``power``.
+    Null, or ``n_boot`` (as asked for), ``seed``, ``strata`` (column names), ``stratum`` (M codes,
+    or null), ``warm``, ``robust``, ``interval`` and ``replicates``. Each replicate has its
+    ``number`` and a list of ``outcomes``, one a level: the reason for a failure, or an object
+    with ``beta``, ``cov``, ``scale`` and ``power``.
 """
 
 import hashlib
