@@ -7,7 +7,7 @@ relatives with the same arguments. Each returns a `Result`, or for a list of qua
 Only the names listed here are public. Modules whose names start with an underscore may change.
 """
 
-from nlqmm import datasets
+from nlqmm import datasets, simulation
 from nlqmm._api import fit, lqmm, nlme, nlrq, nls
 from nlqmm._errors import (
     BootstrapWarning,
@@ -62,4 +62,5 @@ __all__ = [
     "nlrq",
     "nls",
     "register_model",
+    "simulation",
 ]

@@ -14,6 +14,7 @@ DEFAULT_INTERVAL = "t"
 
 _NORMAL_IQR = 2 * float(special.ndtri(0.75))
 _FAR = 5.0  # interquartile scales from the median, beyond which a draw has run away
+_ENOUGH_FOR_QUARTILES = 20  # with fewer draws, ordinary ones often seem far
 _RANK_TOLERANCE = 1e-10  # for the eigenvalues of a correlation matrix
 
 
@@ -148,7 +149,7 @@ class Spread:
 
     def runaways(self) -> Array:
         """Count each estimate's far draws (k,), where they hold most of its variance; else 0."""
-        if not self.resampled:
+        if not self.resampled or len(self.sample) < _ENOUGH_FOR_QUARTILES:
             return np.zeros(len(self.estimate), dtype=int)
         with np.errstate(all="ignore"):
             squares = (self.sample - self._quantiles(0.5)[0]) ** 2

@@ -37,10 +37,9 @@ class Expression:
                     raise unknown_coefficient(_restore(name, names), names)
             self._curve = compile_curve(aliased, used)
         except FormulaError as error:
-            raise FormulaError(
-                f"Cannot read {text!r}. {_restore(str(error), names)} "
-                f"The coefficients are: {', '.join(names)}."
-            ) from None
+            # The parser's positions count the aliases' characters, not the user's.
+            reason = re.sub(r" at character \d+", "", _restore(str(error), names))
+            raise FormulaError(f"{reason} The coefficients are: {', '.join(names)}.") from None
         self._at = [position[name] for name in self._curve.parameters]
 
     @property
@@ -117,7 +116,8 @@ def _from_text(text: str, names: Sequence[str]) -> list[tuple[str, Array, float,
 
 
 def _from_matrix(given: Any, names: Sequence[str]) -> Hypotheses:
-    matrix, null = given, 0.0
+    matrix = given
+    null: Any = 0.0
     if isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[0]):
         matrix, null = given
     if isinstance(matrix, pd.Series):

@@ -206,7 +206,7 @@ def _reasons(reasons: Sequence[str]) -> str:
 
 
 def _where(marked: Indices, labels: Sequence[str]) -> str:
-    return _listed([labels[at] for at in np.flatnonzero(marked)])
+    return _listed([labels[at] for at in np.flatnonzero(marked).tolist()])
 
 
 def _listed(names: Sequence[str]) -> str:

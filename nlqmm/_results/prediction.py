@@ -109,9 +109,9 @@ def bands(
         at = slice(first, first + step)
         curve = _curve_spread(target.rows, at, None if effects is None else effects[at], spread)
         table[at] = np.column_stack([curve.estimate, curve.se, *curve.interval(alpha, kind)])
-        undefined += np.count_nonzero(curve.undefined())
+        undefined += int(np.count_nonzero(curve.undefined()))
         if kind == "t" and not spread.robust:
-            dominated += np.count_nonzero(curve.runaways())
+            dominated += int(np.count_nonzero(curve.runaways()))
 
     notes = []
     if undefined:
