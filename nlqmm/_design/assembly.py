@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._design import checks
+from nlqmm._design.cautions import label_cautions, reading_cautions
 from nlqmm._design.columns import clean, finite_numbers
 from nlqmm._design.encoders import Factor
-from nlqmm._design.frames import reading_cautions
-from nlqmm._design.labels import label_cautions, levels_of
+from nlqmm._design.labels import levels_of
 from nlqmm._design.matrices import Block, Design
 from nlqmm._design.problem import Problem
 from nlqmm._design.specification import Specification
@@ -38,9 +38,9 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     """Clean, check, encode and sort the rows. Warnings are returned, not given."""
     group, weighted = spec.arguments["group"], spec.arguments["weights"]
     source, missing, cautions = clean(frame, spec.roles)
-    cautions += reading_cautions(frame, spec.roles.names)
     complete = checks.complete_rows(missing, source.index, spec.arguments["missing"], cautions)
     data = source if complete.all() else source.take(np.flatnonzero(complete))
+    cautions += reading_cautions(data, spec.roles.names)
 
     y = spec.response.evaluate(data)
     weights = np.ones(len(y))
@@ -52,6 +52,7 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         checks.check_clusters(group, clusters, len(y), bool(spec.random))
         cautions += label_cautions(group, clusters)
 
+    checks.check_unique([variable.label for variable in spec.variables])
     design = Design.learn(spec, data)
     fixed_names, random_names = _names(spec, design.fixed), _names(spec, design.random)
     checks.check_size(y, spec.response.text, len(fixed_names))

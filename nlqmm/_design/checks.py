@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -96,7 +97,7 @@ def check_unique(names: Sequence[str]) -> None:
     """Refuse coefficients that would share a name."""
     if twins := [name for name, count in Counter(names).items() if count > 1]:
         raise SpecificationError(
-            f"Two coefficients would both be called {listing(twins)}. Rename a parameter, a "
+            f"Two effects or terms would both be called {listing(twins)}. Rename a parameter, a "
             "column or a level."
         )
 
@@ -142,7 +143,7 @@ def _dependence(block: Array) -> list[int]:
     size = np.abs(block).max(axis=0)
     if not size.all():
         return [int(size.argmin())]
-    r = np.zeros((block.shape[1],) * 2)
+    r: Any = np.zeros((block.shape[1],) * 2)
     for start in range(0, len(block), 20_000):
         r = np.linalg.qr(np.vstack([r, block[start : start + 20_000] / size]), mode="r")
     r /= np.linalg.norm(r, axis=0)

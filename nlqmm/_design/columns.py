@@ -20,6 +20,8 @@ from nlqmm._typing import Array
 
 FEW_LEVELS = 10
 
+# The typographic minus and full-width forms. Unicode's own folding would read 10² as 102.
+_PLAIN = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _LOCAL_NUMBER = re.compile(r"[-+]?[0-9.,'’\s]*[0-9](?:[eE][-+]?[0-9]+)?")
 _DATE_OR_TIME = re.compile(r"[0-9]{1,4}([-/.])\w{1,3}\1[0-9]{1,4}\b.*|[0-9]+:[0-9]{2}.*")
 _ELAPSED = (
@@ -51,6 +53,8 @@ def numbers(series: pd.Series, advice: str = "") -> Array:
     if None in read:
         bad = np.array([each is None for each in read] + [False])[codes]
         value = values[codes[bad][0]]
+        if bad[0] and bad.sum() == 1 < len(bad):
+            advice += " If the first row holds units, skip it: skiprows=[1]."
         raise DataError(
             f"Column {series.name!r} must hold numbers, but has {listing([value])} and no number "
             f"in {locate(series.index, bad)}. {_remedy(value, str(series.name))}{advice}"
@@ -103,13 +107,14 @@ def clean(frame: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, dict[str, Ar
 
 def _number(value: Any) -> float | None:
     if isinstance(value, str):
-        text = value.strip().replace("−", "-")
+        text = value.strip().translate(_PLAIN)
         if not text or text in MISSING_MARKS:
             return np.nan
         infinite = text.lstrip("+-").lower() in ("inf", "infinity") and text[1] not in "+-"
         return float(text) if infinite or NUMBER.fullmatch(text) else None
     if isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64):
-        return float(str(value)) if isinstance(value, int) and value > 1 else float(value)
+        # float() of a huge integer overflows, where that of a Decimal is infinite.
+        return float(Decimal(value) if isinstance(value, int) else value)
     return None
 
 

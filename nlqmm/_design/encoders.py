@@ -145,6 +145,12 @@ def _learn_transform(variable: Variable, frame: pd.DataFrame) -> Numeric:
             f"Cannot compute {variable.label} from {count} distinct value(s): {error} "
             "Change its arguments."
         ) from None
+    low, high = state.get("lower_bound", -np.inf), state.get("upper_bound", np.inf)
+    if low >= high or not all(low < knot < high for knot in variable.options.get("knots", ())):
+        raise SpecificationError(
+            f"{variable.label} needs a range to span, here {low:g} to {high:g}, with any knots "
+            "inside it. Change its arguments."
+        )
     encoder = Numeric(variable, basis.shape[1], state)
     if count + encoder.spans_intercept <= encoder.width or not np.isfinite(basis).all():
         raise SpecificationError(

@@ -70,17 +70,6 @@ def locate(index: pd.Index, mask: np.ndarray) -> str:
     return f"1 row (index {first})" if count == 1 else f"{count} rows (the first at index {first})"
 
 
-def reading_cautions(frame: pd.DataFrame, used: Iterable[str]) -> list[str]:
-    """Return signs that a file was read wrongly, although the columns are all there."""
-    return [
-        f"The data have both {name!r} and {twin!r}, as when a file has two columns of one name. "
-        f"The model uses {name!r}; drop or rename the other to confirm that."
-        for name in used
-        for twin in (f"{name}.1", f"{name}_duplicated_0")
-        if twin in frame.columns and twin not in used
-    ]
-
-
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     columns = {
         name: _from_foreign(values.to_frame()).iloc[:, 0].array
@@ -118,9 +107,10 @@ def _from_foreign(data: Any) -> pd.DataFrame:
         if series.dtype == nw.Categorical and table.implementation.is_polars():
             # Unlike an Enum's, these categories have no order of their own.
             columns[name] = pd.Categorical(series.to_list())
-        elif series.dtype in (nw.Categorical, nw.Enum):
-            levels = series.cat.get_categories().to_list()
-            columns[name] = pd.Categorical(series.to_list(), categories=levels)
+        elif series.dtype == nw.Categorical:
+            columns[name] = series.to_pandas()
+        elif isinstance(series.dtype, nw.Enum):
+            columns[name] = pd.Categorical(series.to_list(), categories=series.dtype.categories)
         elif series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
             columns[name] = series.to_numpy()
         else:

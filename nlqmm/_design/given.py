@@ -56,8 +56,8 @@ def _unit(block: Array) -> Array:
 
 def _numbers(value: Any, what: str, names: Sequence[str]) -> Array:
     try:
-        values = np.array(value, ndmin=1)
-        values = values.astype(float) if values.dtype.kind in "iufO" else None
+        raw = np.array(value, ndmin=1)
+        values = raw.astype(float) if raw.dtype.kind in "iufO" else None
     except (TypeError, ValueError, OverflowError):
         values = None
     if values is None or values.shape != (len(names),) or not np.isfinite(values).all():

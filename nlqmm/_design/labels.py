@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+import unicodedata
 from collections import defaultdict
 from decimal import Decimal
 from numbers import Real
@@ -12,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlqmm._design.frames import listing
 from nlqmm._errors import DataError
 from nlqmm._typing import Indices
 
@@ -80,7 +80,7 @@ def match(values: pd.Index, levels: pd.Index) -> Indices:
             value = values[unmatched]
             found = alike.get(_meaning(value), [])
             if isinstance(value, str):
-                texts = (value.strip(), None)
+                texts = (_stripped(value), None)
                 found = [at for at in found if _stripped(known[at]) in texts]
             if len(found) == 1:
                 positions[unmatched] = found[0]
@@ -94,35 +94,13 @@ def show(level: Any) -> str:
     return str(level).removesuffix(" 00:00:00") if isinstance(level, dt.date) else str(level)
 
 
-def label_cautions(name: str, levels: pd.Index) -> list[str]:
-    """Return warnings about labels that were probably not meant to be levels of their own."""
-    if levels.dtype.kind not in "OU":
-        return []
-    cautions, alike = [], defaultdict(list)
-    for level in levels.tolist():
-        alike[" ".join(show(level).casefold().split())].append(level)
-    if twins := [each for each in alike.values() if len(each) > 1]:
-        more = f" ({len(twins)} such sets in all)" if len(twins) > 1 else ""
-        cautions.append(
-            f"Column {name!r} has the labels {listing(twins[0])}, which differ only in case, "
-            f"spaces or type{more}. They are treated as different: make them equal if they are not."
-        )
-    marks = MISSING_MARKS | {".", "?"}
-    if found := [level for level in levels.tolist() if _stripped(level) in marks]:
-        cautions.append(
-            f"Column {name!r} has the label {listing(found)}, which is treated like any other. "
-            "If it marks missing values, replace it with NaN."
-        )
-    return cautions
-
-
 def _stripped(level: object) -> str | None:
-    return level.strip() if isinstance(level, str) else None
+    return unicodedata.normalize("NFC", level).strip() if isinstance(level, str) else None
 
 
 def _meaning(level: Any) -> Any:
     """Return the number or the moment that a label spells, or else its text."""
-    text = show(level).strip()
+    text = unicodedata.normalize("NFC", show(level)).strip()
     if NUMBER.fullmatch(text):
         return Decimal(text)
     if _DATE.fullmatch(text):

@@ -47,7 +47,7 @@ class Specification:
     def variables(self) -> tuple[Variable, ...]:
         """The distinct variables of all the terms."""
         terms = [*self.fixed.values(), *self.random.values()]
-        return tuple({v.label: v for each in terms for v in each.variables.values()}.values())
+        return tuple({v.identity: v for each in terms for v in each.variables.values()}.values())
 
     @cached_property
     def roles(self) -> Roles:

@@ -68,7 +68,7 @@ class _Reader:
         self.text = text
         self.pending = ["", *reversed(list(_tokens(text)))]
         self.skeleton: list[str] = []
-        self.variables: dict[str, tuple[int, Variable]] = {}
+        self.variables: dict[object, tuple[int, Variable]] = {}
 
     @property
     def next(self) -> str:
@@ -127,7 +127,7 @@ class _Reader:
         if token == ".":
             raise self.error("a dot for all columns is not supported. Name them.")
         variable = parse_variable(self.pending.pop())
-        at, _ = self.variables.setdefault(variable.label, (len(self.variables), variable))
+        at, _ = self.variables.setdefault(variable.identity, (len(self.variables), variable))
         self.skeleton.append(f"v{at}")
         return 1
 

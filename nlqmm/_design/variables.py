@@ -88,6 +88,11 @@ class Variable:
     options: dict[str, Any] = field(default_factory=dict)
 
     @property
+    def identity(self) -> tuple[str, str, tuple[str, ...]]:
+        """What tells it from another: the column `log(x)` has the label of the call log(x)."""
+        return self.label, self.function, self.argument.columns
+
+    @property
     def role(self) -> str:
         """The field of `Roles` that its columns belong in."""
         if self.argument.curve is None and self.function in ("", "factor"):

@@ -1,0 +1,55 @@
+import pytest
+
+import nlqmm
+from nlqmm import datasets
+
+# Rows, group, clusters and response, then the response's sum in R.
+SETS = {
+    "indometh": (66, "Subject", 6, "conc", 39.06),
+    "soybean": (412, "Plot", 48, "weight", 2621.210619),
+    "orange": (35, "Tree", 5, "circumference", 4055),
+    "theoph": (132, "Subject", 12, "conc", 654.78),
+    "loblolly": (84, "Seed", 14, "height", 2718.61),
+    "co2": (84, "Plant", 12, "uptake", 2285.9),
+    "orthodont": (108, "Subject", 27, "distance", 2594.5),
+}
+
+
+def test_names():
+    assert datasets.names() == list(SETS)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_contents_match_r(name):
+    rows, group, clusters, response, total = SETS[name]
+    data = datasets.load(name.upper())
+    assert len(data) == rows
+    assert len(data[group].cat.categories) == clusters
+    assert data[response].sum() == pytest.approx(total, rel=1e-10)
+    assert data.notna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "levels"),
+    [
+        ("soybean", "Year", [1988, 1989, 1990]),
+        ("soybean", "Variety", ["F", "P"]),
+        ("co2", "Type", ["Quebec", "Mississippi"]),
+        ("co2", "Treatment", ["nonchilled", "chilled"]),
+        ("orthodont", "Sex", ["Male", "Female"]),
+    ],
+)
+def test_levels_are_in_r_order(name, column, levels):
+    assert list(datasets.load(name)[column].cat.categories) == levels
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_description_covers_every_column(name):
+    text = datasets.describe(name)
+    assert all(f"`{column}`" in text for column in datasets.load(name))
+    assert text.count("Source:") == text.count("Terms:") == 1
+
+
+def test_unknown_name():
+    with pytest.raises(nlqmm.DataError, match=r"'iris'.*indometh"):
+        datasets.load("iris")
