@@ -111,7 +111,7 @@ def compare(
     header, fits = _columns(results)
     likelihoods, caution = _likelihoods(fits, decimals)
     blocks = [
-        _rows(fits, lambda fit: _coefficients(fit, alpha, decimals)),
+        _by_parameter(fits, _rows(fits, lambda fit: _coefficients(fit, alpha, decimals))),
         _rows(fits, lambda fit: _variances(fit, decimals))
         + _rows(fits, lambda fit: _correlations(fit, decimals))
         + _rows(fits, lambda fit: _scale(fit, decimals)),
@@ -120,11 +120,14 @@ def compare(
     table = Table("l" + "r" * len(fits), blocks, [Cell(), *header])
 
     names = [cell.text for cell in header]
-    meanings = (f"{wording.estimator(fit)} estimates {wording.meaning(fit)}." for fit in fits)
-    sources = [[f"Standard errors: {wording.errors_source(fit)}."] for fit in fits]
+    meanings = {wording.estimator(fit): wording.meaning(fit) for fit in fits}
+    sources = [
+        [f"Standard errors are {'from a ' if fit.boot else ''}{wording.errors_source(fit)}."]
+        for fit in fits
+    ]
     notes = [
         *wording.attribute(names, sources),
-        *(f"Estimator {meaning}" for meaning in dict.fromkeys(meanings)),
+        *(f"The {name} estimator gives {meaning}." for name, meaning in meanings.items()),
         *caution,
         *wording.attribute(names, [wording.notes(fit) for fit in fits]),
     ]
@@ -170,16 +173,20 @@ def _columns(results: Any) -> tuple[list[Cell], list[Result]]:
 def _rows(fits: Sequence[Result], entries: Callable[[Result], dict[str, Cell]]) -> list[Row]:
     """Make a row for each label that any fit has, blank for the fits that lack it."""
     columns = [entries(fit) for fit in fits]
-    labels: list[str] = []
-    for column in columns:
-        # A new label goes before the next one that is already placed, so terms stay together.
-        at = len(labels)
-        for label in reversed(column):
-            if label in labels:
-                at = labels.index(label)
-            else:
-                labels.insert(at, label)
+    labels = dict.fromkeys(label for column in columns for label in column)
     return [[Cell(label), *(column.get(label, Cell()) for column in columns)] for label in labels]
+
+
+def _by_parameter(fits: Sequence[Result], rows: list[Row]) -> list[Row]:
+    """Keep together the coefficients of each of the curves' parameters."""
+    owner = {
+        name: parameter
+        for model in (fit.model for fit in fits)
+        for parameter, at in zip(model.curve.parameters, model.problem.fixed_slices, strict=True)
+        for name in model.fixed_names[at]
+    }
+    parameters = list(owner.values())
+    return sorted(rows, key=lambda row: parameters.index(owner[row[0].text]))
 
 
 def _coefficients(fit: Result, alpha: float, decimals: int) -> dict[str, Cell]:

@@ -128,7 +128,7 @@ class Reports:
         """Draw the residuals, under a strip with the share of rows below the curve.
 
         Where a quantile curve fits, that share is near τ all along the axis. It counts rows by
-        their weights, and a row on the curve as half below.
+        their weights. A bar above it adds the rows that lie on the curve.
 
         Parameters
         ----------
@@ -155,7 +155,8 @@ class Reports:
         ----------
         alpha : float, default 0.05
             The bars are normal intervals of level ``1 - alpha`` from the conditional SDs. They
-            leave out the uncertainty of the estimates.
+            leave out the uncertainty of the estimates. ``method="laplace"`` gets no bars, as its
+            conditional SDs depend on its smoothing.
         ax : Axes or array of Axes, optional
             Where to draw: one for each random effect.
 

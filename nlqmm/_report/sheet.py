@@ -10,9 +10,10 @@ from typing import Any
 from statsmodels.iolib.summary import Summary as _Summary
 from statsmodels.iolib.table import SimpleTable
 
-from nlqmm._report.table import Table, csv_lines, html_page, latex_page, wrap
+from nlqmm._report.table import LATEX_GAP, Table, csv_lines, html_page, latex_page, wrap
 
 _USUAL_WIDTH = 78
+_PAGE_ROWS = 40
 
 
 class SummaryTable(SimpleTable):
@@ -34,7 +35,16 @@ class SummaryTable(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         """Return the table as LaTeX."""
-        tabular = self._titled().to_latex()
+        table = self._titled()
+        parts = [table]
+        if len(table.rows) > _PAGE_ROWS:
+            # A tabular cannot break, and would lose its last rows off the foot of the page.
+            parts = [
+                replace(table, blocks=[block[at : at + _PAGE_ROWS]])
+                for block in table.blocks
+                for at in range(0, len(block), _PAGE_ROWS)
+            ]
+        tabular = LATEX_GAP.join(part.to_latex() for part in parts)
         return latex_page([tabular], []) if center else tabular
 
     def as_csv(self, **options: Any) -> str:

@@ -36,9 +36,16 @@ def summarize(results: Sequence[Result], alpha: float = 0.05) -> Summary:
     tables = [_heading(results, alpha), coefficients]
     if results[0].model.random_names:
         tables.append(_random_effects(results))
+    notes = _by_level(results, [wording.notes(res) for res in results])
     if len(results) > 1:
         tables.append(_levels(results))
-    return Summary(tables, _by_level(results, [wording.notes(res) for res in results]))
+        notes.append("Log-likelihood, AIC and BIC cannot be compared across levels.")
+    if wording.estimator(results[0]) == "laplace":
+        notes.append(
+            "This method's log-likelihood, AIC and BIC depend on its smoothing. To choose between "
+            "models, use those of the default method."
+        )
+    return Summary(tables, notes)
 
 
 def describe(result: Reports) -> str:
@@ -172,7 +179,7 @@ def _levels(results: Sequence[Result]) -> Table:
         [Cell(label), *(column.get(label, Cell()) for column in columns)] for label in columns[0]
     ]
     header = [Cell(), *map(wording.level_cell, results)]
-    title = "Fit at Each Level (likelihoods do not compare across levels)"
+    title = "Fit at Each Level"
     return Table("l" + "r" * len(results), [rows], header, title)
 
 

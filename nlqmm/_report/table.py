@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 from nlqmm._report import escape
 
+LATEX_GAP = "\n\\par\\medskip\n"
 _GAP = 2
 
 
@@ -150,7 +151,7 @@ class Table:
 
     def _html_row(self, row: Row, tag: str = "td") -> str:
         cells, prose = self._split(row)
-        pad = "padding:0.15em 0.7em"
+        pad = "padding:0.15em 0.7em;vertical-align:top"
         parts = [
             f'<{tag} style="{pad};white-space:pre;text-align:{"left" if side == "l" else "right"}">'
             f"{_html(cell)}</{tag}>"
@@ -201,7 +202,11 @@ def html_page(tables: Iterable[str], notes: Iterable[str]) -> str:
 
 def latex_page(tables: Iterable[str], notes: Sequence[str]) -> str:
     """Centre LaTeX tables, and put notes beneath them."""
-    lines = [r"\begin{center}\small", "\n\\par\\medskip\n".join(tables), r"\end{center}"]
+    lines = [
+        r"\begin{center}\small\setlength{\tabcolsep}{4pt}",
+        LATEX_GAP.join(tables),
+        r"\end{center}",
+    ]
     if notes:
         lines.append(r"\begin{flushleft}\footnotesize")
         lines += [escape.latex(note) + r"\par" for note in notes]

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 _ALGORITHMS = {
     "quadrature": "marginal likelihood by adaptive quadrature",
-    "laplace": "the paper's algorithm, a smoothed Laplace approximation",
+    "laplace": "the algorithm of Geraci's paper, with smoothing",
     "nlrq": "quantile regression, with no random effects",
     "nlme": "Lindstrom-Bates maximum likelihood",
     "nls": "least squares, with no random effects",
@@ -21,8 +21,8 @@ _ALGORITHMS = {
 _MEANINGS = {
     "quadrature": "the quantile curve of a typical cluster (u = 0)",
     "laplace": (
-        "the paper's quantile curve, which at tail levels lies near the population's, and depends "
-        "on the start and on the response's units"
+        "a quantile curve that at tail levels lies near the population's, and depends on the "
+        "start and on the response's units"
     ),
     "nlrq": "the centile curve of the whole population",
     "nlme": "the mean curve of a typical cluster (u = 0)",
@@ -46,7 +46,8 @@ def title(result: Result) -> str:
 
 def algorithm(result: Result) -> str:
     """Say how the estimates were computed."""
-    return _ALGORITHMS[estimator(result)]
+    weighted = estimator(result) == "nls" and result.power is not None
+    return "weighted " * weighted + _ALGORITHMS[estimator(result)]
 
 
 def meaning(result: Result) -> str:

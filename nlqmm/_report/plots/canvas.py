@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # Text properties under which a label is never read as mathematics or TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-GREY = "0.55"
+GREY = "0.4"
 # Okabe and Ito's palette for colour-blind readers, without its faint yellow.
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
@@ -69,7 +69,7 @@ class Canvas:
         share: bool = False,
     ) -> None:
         self._own, self._share = ax is None, share
-        self._columns = min(count, columns or (3 if count == 3 else math.ceil(math.sqrt(count))))
+        self._columns = min(count, columns or _columns(count))
         self.axes: list[Axes] = self._create(count, size) if ax is None else _given(ax, count, each)
 
     def label(self, x: str, y: str) -> None:
@@ -151,7 +151,7 @@ def lines(text: str, width: int) -> str:
 def points(ax: Axes, x: Array, y: Array, colour: Any = GREY) -> Any:
     """Draw observations, smaller and fainter when there are many."""
     many = len(x) > 2000
-    size, opacity = (4, 0.3) if many else (12, 0.55)
+    size, opacity = (6, 0.3) if many else (14, 0.6)
     return ax.scatter(x, y, s=size, color=colour, alpha=opacity, linewidths=0, rasterized=many)
 
 
@@ -160,6 +160,12 @@ def key(**style: Any) -> Any:
     from matplotlib.lines import Line2D
 
     return Line2D([], [], **style)
+
+
+def _columns(count: int) -> int:
+    """Choose a nearly square grid, and a full one if another column gives that."""
+    least = math.ceil(math.sqrt(count))
+    return least + 1 if count % least and not count % (least + 1) else least
 
 
 def _given(ax: Any, count: int, each: str) -> list[Axes]:

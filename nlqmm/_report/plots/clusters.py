@@ -11,13 +11,15 @@ import pandas as pd
 from nlqmm._errors import SpecificationError
 from nlqmm._report import wording
 from nlqmm._report.plots import covariates
-from nlqmm._report.plots.canvas import Canvas, colours, key, points, require_matplotlib
+from nlqmm._report.plots.canvas import GREY, Canvas, colours, key, points, require_matplotlib
 
 if TYPE_CHECKING:
     from nlqmm._design.model import Model
     from nlqmm._results.result import Result
 
 _MOST_PANELS = 48
+_MAIN: dict[str, Any] = {"linewidth": 1.5}
+_REFERENCE: dict[str, Any] = {"linewidth": 0.9, "linestyle": "--"}
 
 
 def plot_clusters(
@@ -55,8 +57,7 @@ def plot_clusters(
         along.mark(panel)
 
     mixed = bool(model.random_names)
-    styles = {1: {"linewidth": 1.5}, 0: {"linewidth": 0.9, "linestyle": "--"}}
-    styles = styles if mixed else {0: styles[1]}
+    styles = {1: _MAIN, 0: _REFERENCE} if mixed else {0: _MAIN}
     frame = pd.concat([frame for _, frame in grids], ignore_index=True)
     ends = np.cumsum([len(at) for at, _ in grids])[:-1]
     keys = []
@@ -69,8 +70,7 @@ def plot_clusters(
                 marker = "_" if np.ptp(at) == 0 else None
                 panel.plot(at, curve, color=tint, marker=marker, **style)
     if mixed:
-        keys.append((key(color="k", **styles[1]), "the cluster's own curve"))
-        keys.append((key(color="k", **styles[0]), "u = 0"))
+        keys.append((key(color=GREY, **_REFERENCE), "with u = 0"))
 
     caption = [f"{'Fitted' if mixed else 'Population'} curves by {model.group}"]
     if len(chosen) < len(model.clusters):

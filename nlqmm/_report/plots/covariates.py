@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -105,7 +105,7 @@ def curve_abscissa(model: Model, x: str | None) -> Abscissa:
 def require(name: object, known: Iterable[Any], argument: str, kind: str) -> None:
     """Refuse a name that is not among the known ones, and offer the nearest."""
     choices = list(known)
-    if np.ndim(name) == 0 and name in choices:  # type: ignore[arg-type]
+    if isinstance(name, Hashable) and name in choices:
         return
     texts = {str(choice): choice for choice in choices}
     near = difflib.get_close_matches(str(name), texts, n=1)
@@ -122,7 +122,8 @@ def codes_of(column: pd.Series) -> tuple[Indices, Any]:
 def typical(model: Model, name: str) -> Any:
     """Return a numeric column's median, or a factor's commonest level."""
     if name not in model.factors:
-        return float(np.median(model.data[name].to_numpy(dtype=float)))
+        # The lower median is a value that occurs, which matters for an indicator.
+        return float(np.quantile(model.data[name].to_numpy(dtype=float), 0.5, method="lower"))
     codes, levels = codes_of(model.data[name])
     return levels[np.bincount(codes).argmax()]
 
@@ -135,7 +136,8 @@ def varies(column: pd.Series, rows: Indices) -> bool:
 def show(value: object) -> str:
     """Write a data value for a label."""
     if isinstance(value, float | np.floating):
-        return f"{value:.7g}" if value % 1 or abs(value) >= 1e15 else f"{value:.0f}"
+        whole = float(value).is_integer() and abs(float(value)) < 1e15
+        return f"{value:.0f}" if whole else f"{value:.7g}"
     return str(value).removesuffix(" 00:00:00")
 
 

@@ -81,9 +81,12 @@ def plot_curves(
                 "linestyle": dashes[k],
                 "label": f"{levels[k]}, {names[g]}" if overlay else levels[k],
             }
+            aside = 0.0
             if along.levels is not None:
+                # Beside the data, and beside each other, so that no interval hides another.
+                aside = 0.3 * (k + 1) / (len(results) + 1)
                 style |= {"marker": "o"} if overlay else {"marker": "o", "linestyle": "none"}
-            _curve(panel, res, at, frame, alpha if bands else None, style)
+            _curve(panel, res, at + aside, frame, alpha if bands else None, style)
         along.mark(panel)
         if not overlay:
             canvas.title(panel, names[g])
@@ -91,8 +94,8 @@ def plot_curves(
     keys = _keys(levels, names if overlay else [], tints, dashes)
     caption = [_CAPTIONS[wording.estimator(results[0])].format(s="s" * (len(results) > 1))]
     if bands:
-        kind = "bands" if along.levels is None else "intervals"
-        caption[0] += f", with {confidence(alpha)} pointwise confidence {kind}"
+        shade = key(color=GREY, alpha=0.3, linewidth=7)
+        keys.append((shade, f"{confidence(alpha)} pointwise confidence"))
     if held:
         caption.append(f"Held at {covariates.settings(held)}")
     canvas.label(along.name, model.response)

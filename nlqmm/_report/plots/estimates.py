@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from nlqmm._results.result import Result
 
 _MOST_LABELS = 60
+_LEVELS_FOR_A_BAND = 5
 
 
 def plot_coefficients(
@@ -47,12 +48,13 @@ def plot_coefficients(
         lower, upper = np.array([ends.loc[name, ["lower", "upper"]] for ends in intervals]).T
         panel.plot(taus, [res.params[name] for res in results], "o-", color=tint, markersize=5)
         panel.vlines(taus, lower, upper, color=tint, linewidth=1.2)
-        panel.fill_between(taus, lower, upper, color=tint, alpha=0.12, linewidth=0)
+        if len(taus) >= _LEVELS_FOR_A_BAND:
+            panel.fill_between(taus, lower, upper, color=tint, alpha=0.12, linewidth=0)
         # Stretching the axis to reach zero would flatten a coefficient that is far from it.
         if panel.get_ylim()[0] < 0 < panel.get_ylim()[1]:
             panel.axhline(0, color=GREY, linewidth=0.8, zorder=1)
         panel.set_xlim(0, 1)
-        if len(taus) <= 5 and np.all(np.diff(taus) > 0.12):
+        if len(taus) <= _LEVELS_FOR_A_BAND and np.all(np.diff(taus) > 0.12):
             panel.set_xticks(taus, ["mean"] if mean else [short(tau) for tau in taus])
         canvas.title(panel, name)
     canvas.label("Fitted curve" if mean else "Quantile level τ", "Estimate")
@@ -73,18 +75,23 @@ def plot_random_effects(results: Sequence[Result], *, alpha: float = 0.05, ax: A
     named = count <= _MOST_LABELS
     height = max(2.8, count * (0.1 + 0.04 * len(results)) + 0.6) if named else 4
     canvas = Canvas(ax, len(model.random_names), "random effect", size=(3, height), columns=3)
+    # The smoothed loss is nearly all corners and flats, so its curvature is no guide to spread.
+    bars = results[0].method != "laplace"
     z = NormalDist().inv_cdf(1 - alpha / 2)
     tints = colours(len(results))
+    stroke, opacity = (1.1, 0.7) if named else (0.5, 0.3)
     shifts = (np.arange(len(results)) - (len(results) - 1) / 2) * 0.7 / len(results)
     for panel, name in zip(canvas.axes, model.random_names, strict=True):
         effects = np.array([res.random_effects[name] for res in results])
         order = np.argsort(effects.mean(axis=0), kind="stable")
         ranks = np.arange(1, count + 1)
         for res, u, tint, shift in zip(results, effects[:, order], tints, shifts, strict=True):
-            half = z * res.random_effects_sd[name].to_numpy()[order]
-            bars = {"linewidth": 1.1, "alpha": 0.7} if named else {"linewidth": 0.5, "alpha": 0.3}
             look: dict[str, Any] = {"color": tint, "rasterized": count > 2000}
-            panel.hlines(ranks + shift, u - half, u + half, **look, **bars)
+            if bars:
+                half = z * res.random_effects_sd[name].to_numpy()[order]
+                panel.hlines(
+                    ranks + shift, u - half, u + half, linewidth=stroke, alpha=opacity, **look
+                )
             panel.plot(u, ranks + shift, "o", markersize=4 if named else 1.5, **look)
         panel.axvline(0, color=GREY, linewidth=0.8, zorder=1)
         if named:
@@ -97,8 +104,9 @@ def plot_random_effects(results: Sequence[Result], *, alpha: float = 0.05, ax: A
         (key(color=t, marker="o"), wording.level(r, "τ"))
         for t, r in zip(tints, results, strict=True)
     ]
+    keys = [] if results[0].tau is None else keys
     kind = wording.sentence(wording.effects_kind(results[0]))
-    canvas.explain([f"{kind}s with {confidence(alpha)} intervals"], keys)
+    canvas.explain([f"{kind}s with {confidence(alpha)} intervals" if bars else f"{kind}s"], keys)
     return canvas.drawn()
 
 
@@ -112,7 +120,7 @@ def plot_convergence(results: Sequence[Result], *, ax: Any = None) -> Any:
     tints = dict(zip(stages, colours(len(stages)), strict=True))
     for panel, res in zip(canvas.axes, results, strict=True):
         history = res.history
-        steps = np.arange(1, len(history) + 1)
+        steps = history.index.to_numpy()
         for stage in dict.fromkeys(history["stage"]):
             # Stages may maximise different things, so no line joins one to the next.
             loglik = np.where(history["stage"] == stage, history["loglik"], np.nan)

@@ -10,7 +10,7 @@ import numpy as np
 from nlqmm._report import wording
 from nlqmm._report.plots import covariates
 from nlqmm._report.plots.canvas import LITERAL, Canvas, colours, points, require_matplotlib
-from nlqmm._typing import Array
+from nlqmm._typing import Array, Indices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,9 +35,7 @@ def plot_residuals(
     weights = model.to_user(model.problem.row_weights)
 
     canvas = Canvas(ax, len(results), "quantile level", size=(3.6, 3.8))
-    origin = ""
-    if model.random_names:
-        origin = " from the cluster's curve" if level else " from the curve at u = 0"
+    origin = " at u = 0" if model.random_names and not level else ""
     canvas.label(name or f"Fitted {model.response}", f"Residual of {model.response}{origin}")
     tints = colours(len(results))
     for panel, res, curve, tint in zip(canvas.axes, results, fitted, tints, strict=True):
@@ -47,30 +45,41 @@ def plot_residuals(
         points(panel, at, resid, tint)
         panel.axhline(0, color="k", linewidth=0.8)
         along.mark(panel)
-
-        # A quantile fit passes through some rows, which rounding would put on either side.
-        below = np.where(np.abs(resid) <= 1e-6 * np.abs(resid).mean(), 0.5, resid < 0)
-        strip = _strip(panel)
-        middles, shares = _binned(at, below, weights[known], along.levels is not None)
-        joined = "-" if along.levels is None else "none"
-        strip.plot(middles, shares, "o", color=tint, markersize=4, linestyle=joined, clip_on=False)
-        if res.tau is not None:
-            strip.axhline(res.tau, color="k", linewidth=0.8, linestyle="--")
-        overall = np.average(below, weights=weights[known])
-        heading = f"{wording.level(res, 'τ')}: {overall:.1%} of rows below the curve"
-        strip.set_title(heading, fontsize="medium", **LITERAL)
+        _shares(_strip(panel), res, at, resid, weights[known], along.levels is not None, tint)
     return canvas.drawn()
 
 
-def _binned(x: Array, below: Array, weights: Array, factor: bool) -> tuple[Array, Array]:
-    """Return each bin's mean position and share. Tied positions stay in one bin."""
+def _shares(
+    ax: Axes, res: Result, x: Array, resid: Array, weights: Array, factor: bool, tint: Any
+) -> None:
+    """Draw the share of rows below the curve, and a bar above it for those on the curve."""
+    # These two fits pass through some rows, which the last of the smoothing moves a little.
+    near = 1e-3 if wording.estimator(res) in ("laplace", "nlrq") else 0
+    on = np.abs(resid) <= near * np.abs(resid).mean()
+    below = (resid < 0) & ~on
+    bins = _bins(x, factor)
+    middle, lower, upper = (
+        np.bincount(bins, weights * values) / np.bincount(bins, weights)
+        for values in (x, below, below | on)
+    )
+    ax.plot(middle, lower, "o" if factor else "o-", color=tint, markersize=4)
+    ax.vlines(middle, lower, upper, color=tint, linewidth=4, alpha=0.3)
+    if res.tau is not None:
+        ax.axhline(res.tau, color="k", linewidth=0.8, linestyle="--")
+    heading = f"{wording.level(res, 'τ')}: {np.average(below, weights=weights):.1%} below the curve"
+    if on.any():
+        heading += f",\n{np.average(on, weights=weights):.1%} on it (bars)"
+    ax.set_title(heading, fontsize="medium", **LITERAL)
+
+
+def _bins(x: Array, factor: bool) -> Indices:
+    """Number each row's bin. Tied positions stay in one bin."""
     seen, bins = np.unique(x, return_inverse=True)
-    if not factor and len(seen) > _MOST_BINS:
-        count = int(np.clip(len(x) // _ROWS_A_BIN, 3, _MOST_BINS))
-        edges = np.quantile(x, np.arange(1, count) / count)
-        bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
-    total = np.bincount(bins, weights)
-    return np.bincount(bins, weights * x) / total, np.bincount(bins, weights * below) / total
+    if factor or len(seen) <= _MOST_BINS:
+        return bins
+    count = int(np.clip(len(x) // _ROWS_A_BIN, 3, _MOST_BINS))
+    edges = np.quantile(x, np.arange(1, count) / count)
+    return np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
 
 
 def _strip(ax: Axes) -> Axes:
