@@ -30,13 +30,13 @@ def in_order(problem: Problem, estimate: Estimate) -> Estimate:
     return estimate
 
 
-def reordered_start(problem: Problem, beta: Array) -> Array | None:
-    """Return β (p,) with its reversed terms swapped, or None if it has none that can be."""
-    for first, second in problem.curve.exchangeable:
-        fixed = _swap(problem.fixed, problem.fixed_slices, first, second)
-        if fixed is not None and _reversed(problem, beta, first[0], second[0]):
-            return beta[fixed]
-    return None
+def changed_places(problem: Problem, beta: Array, other: Array) -> bool:
+    """Return whether some pair of terms is in one order at β (p,) and in the other at ``other``."""
+    return any(
+        _reversed(problem, beta, first[0], second[0])
+        != _reversed(problem, other, first[0], second[0])
+        for first, second in problem.curve.exchangeable
+    )
 
 
 def _reversed(problem: Problem, beta: Array, larger: int, smaller: int) -> bool:

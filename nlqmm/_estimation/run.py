@@ -1,6 +1,7 @@
 """The one entry to the estimators: starting values, the fit, and its diagnosis."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from nlqmm._estimation.laplace import fit_laplace
 from nlqmm._estimation.nlme import fit_nlme
 from nlqmm._estimation.nlrq import fit_nlrq
 from nlqmm._estimation.nls import fit_nls
-from nlqmm._estimation.ordering import in_order, reordered_start
+from nlqmm._estimation.ordering import changed_places, in_order
 from nlqmm._estimation.pilot import cold_pilot, warm_pilot
 from nlqmm._estimation.quadrature import MAX_EFFECTS, fit_quadrature, refit_quadrature
 from nlqmm._estimation.records import Estimate, Settings, Start
@@ -29,11 +30,27 @@ def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
             f"The default method integrates over at most {MAX_EFFECTS} random effects, and this "
             f"model has {problem.q}. Name fewer in random=, or use method='laplace'."
         )
+
+    def attempt(beta: Array) -> Estimate:
+        fitted = in_order(problem, _fit(problem, settings, start, beta))
+        return replace(fitted, flags=fitted.flags + flags(problem, fitted, settings.tau))
+
     with np.errstate(all="ignore"):
         starts = candidates(problem, start.beta)
-        require_identified(problem, starts[0])
-        fitted = _best(problem, starts, lambda beta: _fit(problem, settings, start, beta))
-        return replace(fitted, flags=fitted.flags + flags(problem, fitted, settings.tau))
+        if not np.array_equal(starts[0], start.beta):
+            require_identified(problem, starts[0])
+            return _best(starts, attempt)
+        # The user's start stands unless it leads nowhere. The paper's algorithm is defined by it.
+        with suppress(EstimationError):
+            fitted = _best(starts, attempt)
+            doubtful = not fitted.converged or any(f.kind == "unidentified" for f in fitted.flags)
+            if not doubtful or settings.method == "laplace":
+                require_identified(problem, fitted.beta)
+                return fitted
+        with suppress(EstimationError):
+            starts += candidates(problem, np.full(problem.p, np.nan))
+        require_identified(problem, starts[-1])
+        return _best(starts, attempt)
 
 
 def refit(
@@ -51,19 +68,22 @@ def refit(
     """
     sample, tau = problem.resample(counts), settings.tau
 
-    def run(beta: Array) -> Estimate:
+    def attempt(beta: Array) -> Estimate:
         if settings.method != "quadrature" or tau is None or not sample.q:
-            return _fit(sample, settings, _restart(sample, start), beta)
+            return in_order(sample, _fit(sample, settings, _restart(sample, start), beta))
         if beta is fitted.beta:
             pilot = warm_pilot(sample, replace(fitted, effects=fitted.effects[counts > 0]), tau)
         else:
             pilot = cold_pilot(sample, beta, tau)
-        return refit_quadrature(sample, pilot, tau, settings.control)
+        return in_order(sample, refit_quadrature(sample, pilot, tau, settings.control))
 
     with np.errstate(all="ignore"):
         require_identified(sample, fitted.beta)
-        starts = [fitted.beta] if warm else candidates(sample, start.beta)
-        return _best(sample, starts, run)
+        found = _best([fitted.beta] if warm else candidates(sample, start.beta), attempt)
+    # Terms with different designs cannot be swapped back: the refit is then of another model.
+    if changed_places(sample, found.beta, fitted.beta):
+        raise EstimationError("Two terms of the curve changed places.")
+    return found
 
 
 def _restart(sample: Problem, start: Start) -> Start:
@@ -87,7 +107,7 @@ def _fit(problem: Problem, settings: Settings, start: Start, beta: Array) -> Est
     return fit_quadrature(problem, cold_pilot(problem, beta, tau), tau, control)
 
 
-def _best(problem: Problem, starts: list[Array], fit: Callable[[Array], Estimate]) -> Estimate:
+def _best(starts: list[Array], fit: Callable[[Array], Estimate]) -> Estimate:
     """Fit from each start, and return the best fit that converged, or else the best."""
     found: list[Estimate] = []
     failure = EstimationError(
@@ -95,7 +115,7 @@ def _best(problem: Problem, starts: list[Array], fit: Callable[[Array], Estimate
     )
     for beta in starts:
         try:
-            found.append(in_order(problem, fit(beta)))
+            found.append(fit(beta))
         except EstimationError as error:
             failure = error
         except np.linalg.LinAlgError:
