@@ -24,7 +24,7 @@ class Target(NamedTuple):
     """K values for a node.
 
     If not ``exact`` only their size matters. A ``magnitude`` is best searched on a log scale.
-    ``unit`` is the size of the terms of a sum, where that is not the size of the values.
+    ``unit`` is the size of a sum's terms, where that is not the size of the values.
     """
 
     values: Array
@@ -60,7 +60,8 @@ class Proposer:
         x = x[np.isfinite(x)]
         if len(x) > 1:
             for slot, values in SHAPES[use.name](x, self._uniform).items():
-                unit = float(np.nanmedian(np.abs(np.diff(values)))) / 10
+                # A shift added in the slot should be small beside the range of the values.
+                unit = float(np.sort(np.abs(np.diff(values)))[self.count // 2]) / 10
                 self.aim(use.slots[slot], Target(values, True, slot in MAGNITUDES, unit))
 
     def draw_rest(self, tree: Node) -> None:
@@ -75,7 +76,7 @@ class Proposer:
         if op == "name":
             self._assign(node.name, target or self._near_one())
         elif op in ("*", "/"):
-            self._aim_product(node, target or self._near_one())
+            self._aim_product(node, target)
         elif op in ("+", "-") and target is not None:
             self._aim_sum(node, target)
         elif op == "+" or op in _CONTRASTS:
@@ -104,19 +105,23 @@ class Proposer:
         if target.magnitude:
             self.magnitudes.add(name)
 
-    def _aim_product(self, node: Node, target: Target) -> None:
+    def _aim_product(self, node: Node, target: Target | None) -> None:
         last = self._last(node)
         first = node.args[1 - last]
+        if target is None and first.constant is not None:
+            return self.aim(node.args[last], None)
+        target = target or self._near_one()
         self.aim(first, None)
         here, there = self._at_rows(first)
         other = np.where(here == 0, there, here)
-        if not target.exact and first.names and first.names <= self.known.keys():
-            # A covariate far from zero, such as the year, acts through its differences.
-            other = np.where((self._uniform() < 0.4) & (here != there), here - there, other)
+        # Beside an intercept, a covariate far from zero (a year) acts through its differences.
+        slope = not target.exact and target.unit is not None
+        if slope:
+            other = np.where(here == there, other, here - there)
         values = solve_for(node.op, last, target.values, other)
         if self._has_data(first):
-            target = target._replace(magnitude=True, unit=None)
-        self.aim(node.args[last], target._replace(values=values))
+            target = target._replace(magnitude=not slope, unit=None)
+        return self.aim(node.args[last], target._replace(values=values))
 
     def _aim_sum(self, node: Node, target: Target) -> None:
         last = self._last(node)
@@ -125,7 +130,7 @@ class Proposer:
             if target.unit is None:
                 self.aim(first, Target(target.values * self._uniform(), target.exact))
             else:
-                self.aim(first, Target(target.unit * self._moderate(), exact=False))
+                self.aim(first, Target(target.unit * self._moderate(), False, False, target.unit))
         values = solve_for(node.op, last, target.values, self._at_rows(first)[0])
         self.aim(node.args[last], Target(values, True, False, target.unit))
 

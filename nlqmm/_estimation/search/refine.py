@@ -1,4 +1,4 @@
-"""Refine several points at once by damped Gauss-Newton steps on a robust, lightly penalised loss."""
+"""Refine several points at once: damped Gauss-Newton steps on a robust, penalised loss."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from nlqmm._estimation.search.space import Space, best, solve
 from nlqmm._typing import Array, Indices
 
 _LONGEST_STEP = 1.5
-_SMALLEST_GAIN = 0.01
+_SMALLEST_GAIN = 0.1
+# Reweighted least squares overstates the curvature of this loss by about half.
+_CURVATURE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,17 @@ class Fits(NamedTuple):
         """Return some of the points."""
         return Fits(self.points[which], self.residuals[which], self.costs[which], self.scale)
 
+    def basins(self, behind: float, most: int) -> list[int]:
+        """Pick the best point, and those not far behind whose curves differ from earlier picks."""
+        kept: list[int] = []
+        for at, cost in enumerate(self.costs):
+            if len(kept) == most or cost > self.costs[0] + behind:
+                break
+            gaps = np.abs(self.residuals[kept] - self.residuals[at]).mean(axis=1)
+            if (gaps > 0.15 * self.scale).all():
+                kept.append(at)
+        return kept
+
 
 def refine(space: Space, region: Region, points: Array, residuals: Array, steps: int) -> Fits:
     """Lower Σ √(1 + (r/scale)²) plus the region's penalty, solving anew for what is linear."""
@@ -87,7 +100,7 @@ def refine(space: Space, region: Region, points: Array, residuals: Array, steps:
     penalties = region.penalty(points[:, :d])
     scale = np.inf
     for done in range(steps + 1):
-        if done < 3 or done % 3 == 0:
+        if done % 2 == 0:
             scale = min(scale, sample.scale(residuals[best(residuals, sample)]))
         roots = np.sqrt(1 + np.square(residuals / scale))
         costs = roots @ sample.weights + penalties
@@ -95,7 +108,8 @@ def refine(space: Space, region: Region, points: Array, residuals: Array, steps:
             break
         weights = sample.weights / roots / scale**2
         step, gain = _step(space, region, points, weights, damping)
-        if not (gain > _SMALLEST_GAIN).any():
+        # Points far behind the best are not worth waiting for.
+        if not (gain > _SMALLEST_GAIN + 0.02 * (costs - np.fmin.reduce(costs))).any():
             break
         length = region.length(step)
         step *= np.minimum(1, _LONGEST_STEP / np.sqrt(length + 1e-300))[:, None]
@@ -120,7 +134,7 @@ def _step(
     residuals, jacobian = space.linearise(points, space.searched + space.linear)
     jacobian[:, :d] *= np.where(region.logged, points[:, :d], 1.0)[..., None]
     weighted = jacobian * weights[:, None]
-    curvature = weighted @ jacobian.swapaxes(1, 2)
+    curvature = _CURVATURE * (weighted @ jacobian.swapaxes(1, 2))
     descent = (weighted @ residuals[..., None])[..., 0]
     gradient, bend = region.quadratic(points[:, :d])
     descent[:, :d] -= gradient

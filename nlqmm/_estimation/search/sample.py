@@ -41,6 +41,20 @@ class Sample:
         windows = np.sort(self.y[first[:, None] + np.arange(width)], axis=1)
         return (windows[:, width // 2] + windows[:, (width - 1) // 2]) / 2
 
+    def phi(self, beta: Array) -> list[Array]:
+        """Return each parameter's (n,) values."""
+        pairs = zip(self.problem.fixed, self.problem.fixed_slices, strict=True)
+        return [block[self.rows] @ beta[at] for block, at in pairs]
+
+    def fitted(self, beta: Array) -> Array:
+        """Return the curve, (n,)."""
+        return self.problem.curve.value(self.phi(beta), self.x)
+
+    def robust(self, fitted: Array) -> Array:
+        """Return the weights (n,) under which least squares imitates a robust fit near a curve."""
+        residuals = np.where(np.isfinite(fitted), self.y - fitted, 0.0)
+        return self.weights / np.sqrt(1 + np.square(residuals / self.scale(residuals)))
+
     def scale(self, residuals: Array) -> float:
         """Return a positive mean absolute residual in which outliers count for little."""
         size = np.abs(residuals)
@@ -57,7 +71,7 @@ class Sample:
 
     def thin(self, most: int) -> Sample:
         """Return about that many rows, evenly spread by weight."""
-        if len(self.rows) <= most:
+        if len(self.rows) <= 1.25 * most:
             return self
         kept, counts = _spread(self.weights, most, self.x)
         return Sample(self.problem, self.rows[kept], counts)

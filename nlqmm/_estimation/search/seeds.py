@@ -1,7 +1,6 @@
 """Turn proposals, and a registered model's own starter, into the points worth refining."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -37,7 +36,9 @@ def seeds(space: Space, count: int, keep: int) -> tuple[Region, Array, Array] | 
     names = [curve.parameters[s] for s in space.searched]
     known = dict(zip(curve.covariates, sample.x, strict=True))
     known |= {n: space.offsets[s] for s, n in enumerate(curve.parameters) if s not in space.slices}
-    proposer = Proposer(known, sample.smooth, count)
+    # A curve that is aimed at zero gets no height, or an infinite log of one.
+    mean = np.average(sample.y, weights=sample.weights)
+    proposer = Proposer(known, np.where(sample.smooth == 0, mean, sample.smooth), count)
     for use in curve.uses:
         proposer.draw_shapes(use)
     if not proposer.drawn.keys() >= set(names):
@@ -46,8 +47,7 @@ def seeds(space: Space, count: int, keep: int) -> tuple[Region, Array, Array] | 
     suggested = _suggested(space, known, count)
     for name, values in suggested.items():
         drawn[name] = np.where(np.arange(count) < count // 8, values, drawn.get(name, values))
-    rough = sample.y - sample.smooth
-    weights = sample.weights / np.sqrt(1 + np.square(rough / sample.scale(rough)))
+    weights = sample.robust(sample.smooth)
     solved = _solve_inside(space, known, drawn, weights)
     values = in_order(space, np.column_stack([(drawn | solved)[name] for name in names]))
     points, residuals = space.profile(values, weights, passes=2)
@@ -57,7 +57,11 @@ def seeds(space: Space, count: int, keep: int) -> tuple[Region, Array, Array] | 
     order = np.argsort(loss, kind="stable")[: np.isfinite(loss).sum()]
     if not len(order):
         return None
-    region = _region(space, values[order[: max(len(order) // 2, 8)]], logged)
+    # Solved and suggested values bunch together, and so would understate what is plausible.
+    loose = order[order >= count // 8] if suggested else order
+    loose = loose[loose % 2 == 0] if solved else loose
+    loose = loose if len(loose) >= 8 else order
+    region = _region(space, values[loose[: max(len(loose) // 2, 8)]], logged)
     chosen = order[_scattered(region, values[order], keep)]
     if suggested and 0 not in chosen and np.isfinite(loss[0]):
         chosen = np.append(chosen, 0)
@@ -89,20 +93,21 @@ def in_order(space: Space, values: Array) -> Array:
 
 
 def _region(space: Space, values: Array, logged: Array) -> Region:
-    region = Region(np.zeros(len(logged)), np.eye(len(logged)), logged)
-    scaled = region.scaled(values)
-    centre = np.median(scaled, axis=0)
+    scaled, middle = np.where(logged, np.log(np.abs(values)), values), len(values) // 2
+    centre = np.sort(scaled, axis=0)[middle]
     offsets = scaled - centre
     # Shrinking wild proposals along their own direction keeps the correlations.
-    typical = np.median(np.abs(offsets), axis=0)
+    typical = np.sort(np.abs(offsets), axis=0)[middle]
     typical = np.where(typical > 0, typical, np.where(logged | (centre == 0), 1.0, np.abs(centre)))
     offsets = offsets / typical
     offsets /= np.maximum(1, np.abs(offsets).max(axis=1, keepdims=True) / 6)
+    shift = offsets.mean(axis=0)
+    offsets -= shift
     spread = offsets.T @ offsets / len(offsets)
     spread += np.diag(np.where(spread.diagonal() > 0, 1e-9, 1.0))
     precision = np.linalg.inv(2 * spread) / np.outer(typical, typical)
     apart = tuple((first[0], second[0]) for first, second in swaps(space))
-    return replace(region, centre=centre, precision=precision, apart=apart)
+    return Region(centre + shift * typical, precision, logged, apart)
 
 
 def _scattered(region: Region, values: Array, keep: int) -> list[int]:

@@ -58,9 +58,12 @@ def solve(gram: Array, right: Array) -> Array:
     """Solve stacked normal equations (..., k, k) in any units; singular or undefined ones too."""
     size = np.sqrt(gram.diagonal(axis1=-2, axis2=-1))
     size = np.where(size > 0, size, 1.0)
+    if size.shape[-1] == 1:
+        return right / size / size
     scaled = gram / size[..., None] / size[..., None, :]
-    scaled[~np.isfinite(scaled).all(axis=(-2, -1))] = 0.0
-    scaled += 1e-12 * np.eye(size.shape[-1])
+    if not np.isfinite(scaled.sum()):
+        scaled[~np.isfinite(scaled).all(axis=(-2, -1))] = 0.0
+    np.einsum("...ii->...i", scaled)[...] += 1e-12
     return np.linalg.solve(scaled, (right / size)[..., None])[..., 0] / size
 
 
@@ -91,7 +94,7 @@ class Space:
 
     @cached_property
     def n_linear(self) -> int:
-        """l."""
+        """Number of linear coordinates."""
         return sum(self.terms[s].basis.shape[1] for s in self.linear)
 
     @cached_property
@@ -136,10 +139,11 @@ class Space:
             first = 0
             for s in which:
                 columns = self.columns[s]
-                slope = np.atleast_2d(slopes[s])[:, None]
+                slope = slopes[s][:, None] if slopes[s].ndim == 2 else slopes[s]
                 np.multiply(slope, columns, out=jacobian[:, first : first + len(columns)])
                 first += len(columns)
-            if not (np.isfinite(value.sum(axis=-1)) & ~np.isfinite(jacobian.sum((1, 2)))).any():
+            broken = ~np.isfinite(jacobian.sum(axis=(1, 2)))
+            if not broken.any() or not (broken & np.isfinite(value.sum(axis=-1))).any():
                 break
         return y - value, jacobian
 
