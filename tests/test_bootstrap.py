@@ -243,14 +243,12 @@ def processes(**options):
     return {pid for _, pid in run_tasks(lambda task: os.getpid(), range(12), **options)}
 
 
+@pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two cores")
 def test_workers_start_only_when_they_would_pay(monkeypatch):
-    monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
     for overhead, stays in [(1e6, True), (0.0, False)]:
         monkeypatch.setattr(parallel, "_STARTUP_SECONDS", overhead)
         monkeypatch.setattr(parallel, "_DISPATCH_SECONDS", overhead)
-        with monkeypatch.context() as patch:
-            patch.setattr(joblib._parallel_backends, "cpu_count", lambda: 2)
-            assert (processes() == {os.getpid()}) == stays
+        assert (processes() == {os.getpid()}) == stays
 
 
 def test_an_active_joblib_configuration_decides():

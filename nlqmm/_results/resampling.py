@@ -38,7 +38,8 @@ class Resampling:
             Number of replicates. With the seed, strata and ``warm`` of the last call, only new
             replicates are run, and the outcome is that of running them all at once.
         seed : int, default 0
-            The draws depend on it, and not on the number of workers or their backend.
+            It alone fixes the resamples, so the draws are the same, up to rounding, for any
+            number of workers and any backend.
         n_jobs : int, optional
             Number of worker processes, or -1 for all cores. By default an active
             ``joblib.parallel_config``, such as Dask's, decides; otherwise all cores are used if
