@@ -250,6 +250,8 @@ def test_strata():
         ("x + (1 | a)", "random="),
         ("x +", "end too soon"),
         ("log(x", "pair up"),
+        ("log(x]", "pair up"),
+        ("(a - a)/x", "cancel"),
         (".", "Name them"),
         ("np.log(x)", "Did you mean log"),
         ("I(scale(x)^2)", "term of its own"),

@@ -70,7 +70,10 @@ def _expand(skeleton: str) -> Any:
 
     if not _SKELETON.fullmatch(skeleton):
         raise FormulaError(f"{skeleton!r} is not written in placeholders.")
-    formula: Any = Formula(skeleton)
+    try:
+        formula: Any = Formula(skeleton)
+    except TypeError:  # as for (a - a)/b
+        raise FormulaError("Terms in brackets cancel and leave nothing. Remove them.") from None
     if any(len(term.factors) > MAX_ORDER for term in formula):
         raise FormulaError(f"An interaction may have at most {MAX_ORDER} variables. Use fewer.")
     return formula

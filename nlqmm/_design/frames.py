@@ -104,13 +104,13 @@ def _from_foreign(data: Any) -> pd.DataFrame:
     columns: dict[str, Any] = {}
     for name in table.columns:
         series = table[name]
-        if series.dtype == nw.Categorical and table.implementation.is_polars():
-            # Unlike an Enum's, these categories have no order of their own.
-            columns[name] = pd.Categorical(series.to_list())
-        elif series.dtype == nw.Categorical:
-            columns[name] = series.to_pandas()
-        elif isinstance(series.dtype, nw.Enum):
-            columns[name] = pd.Categorical(series.to_list(), categories=series.dtype.categories)
+        # narwhals' own conversions lose the order of a factor's levels, or the factor itself.
+        native = series.to_native()
+        if series.dtype == nw.Categorical and table.implementation.is_pyarrow():
+            columns[name] = native.to_pandas()
+        elif series.dtype in (nw.Categorical, nw.Enum):
+            levels = list(native.dtype.categories) if series.dtype == nw.Enum else None
+            columns[name] = pd.Categorical(series.to_list(), categories=levels)
         elif series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
             columns[name] = series.to_numpy()
         else:

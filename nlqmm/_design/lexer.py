@@ -6,19 +6,24 @@ from collections.abc import Iterator
 from nlqmm._errors import FormulaError
 
 _PIECE = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'|.""", re.DOTALL)
+_CLOSERS = {"(": ")", "[": "]"}
 
 
 def outside(text: str) -> Iterator[int]:
     """Yield the position of each character outside quotes and brackets, and of outer closers."""
-    depth = 0
+    closers = []
     for piece in _PIECE.finditer(text):
-        depth += (piece[0] in ("(", "[")) - (piece[0] in (")", "]"))
-        if depth < 0 or piece[0] in ("`", '"', "'"):
+        mark = piece[0]
+        if mark in _CLOSERS:
+            closers.append(_CLOSERS[mark])
+        elif closers[-1:] == [mark]:
+            closers.pop()
+        elif mark in (")", "]", "`", '"', "'"):
             break
-        if depth == 0 and len(piece[0]) == 1:
+        if not closers and len(mark) == 1:
             yield piece.start()
     else:
-        if depth == 0:
+        if not closers:
             return
     raise FormulaError(f"Cannot read {text!r}: its brackets or quotes do not pair up.")
 
