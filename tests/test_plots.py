@@ -198,7 +198,8 @@ def test_share_below_is_set_against_tau():
     assert len(shares.get_ydata()) == 12
     assert np.mean(shares.get_ydata()) == pytest.approx(0.9, abs=0.03)
     below, on = map(float, re.findall(r"([\d.]+)%", ax.figure.axes[1].get_title()))
-    assert below <= 90 <= below + on < 93
+    assert below == pytest.approx(100 * (res.resid < -1e-4).mean(), abs=0.06)
+    assert on == pytest.approx(100 * (res.resid.abs() <= 1e-4).mean(), abs=0.06)
 
 
 def test_caterpillar_keeps_labels_with_their_effects():

@@ -55,7 +55,7 @@ def _shares(
     """Draw the share of rows below the curve, and a bar above it for those on the curve."""
     # These two fits pass through some rows, which the last of the smoothing moves a little.
     near = 1e-3 if wording.estimator(res) in ("laplace", "nlrq") else 0
-    on = np.abs(resid) <= near * np.abs(resid).mean()
+    on = np.abs(resid) <= near * np.median(np.abs(resid))
     below = (resid < 0) & ~on
     bins = _bins(x, factor)
     middle, lower, upper = (
