@@ -127,6 +127,12 @@ def test_arithmetic_on_columns_rounds_as_written():
     assert compile_curve("a*(x/10 == 0.3)", ["a"]).value([2], [3]) == 2
 
 
+def test_what_sympy_cannot_hold_is_a_formula_error():
+    curve = compile_curve("a < 1/(x == a)", ["a"])
+    with pytest.raises(FormulaError, match="sympy cannot"):
+        _ = curve.derivatives
+
+
 def test_undefined_values_are_nan_without_a_warning():
     assert np.isnan(compile_curve("a^b + 1/x + log(a)", ["a", "b"]).value([-1, 0.5], [0]))
 

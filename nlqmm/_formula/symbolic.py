@@ -1,10 +1,12 @@
 """A curve and its derivatives as sympy expressions, for reading and for further algebra."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import sympy
 
+from nlqmm._errors import FormulaError
 from nlqmm._formula.tree import Node
 
 
@@ -48,8 +50,13 @@ _FORMS: dict[str, Callable[..., sympy.Expr]] = {
 }
 
 
-def expression(node: Node) -> sympy.Expr:
+def expression(tree: Node) -> sympy.Expr:
     """Return the tree as an expression in real symbols."""
+    with _as_formula_error():
+        return _convert(tree)
+
+
+def _convert(node: Node) -> sympy.Expr:
     if node.op == "name":
         return sympy.Symbol(node.name, real=True)
     if node.name == "pi":
@@ -58,9 +65,21 @@ def expression(node: Node) -> sympy.Expr:
         value = node.constant or 0.0
         return sympy.Integer(int(value)) if value % 1 == 0 and value < 1e6 else sympy.Float(value)
     form = _FORMS.get(node.op) or getattr(sympy, node.op)
-    return form(*[expression(arg) for arg in node.args])
+    return form(*[_convert(arg) for arg in node.args])
 
 
 def derivatives(curve: sympy.Expr, parameters: Sequence[str]) -> dict[str, sympy.Expr]:
     """Return the derivative in each parameter."""
-    return {name: curve.diff(sympy.Symbol(name, real=True)) for name in parameters}
+    with _as_formula_error():
+        return {name: curve.diff(sympy.Symbol(name, real=True)) for name in parameters}
+
+
+@contextmanager
+def _as_formula_error() -> Iterator[None]:
+    try:
+        yield
+    except (ArithmeticError, RecursionError, TypeError, ValueError) as error:
+        raise FormulaError(
+            f"sympy cannot represent this expression ({type(error).__name__}). Simplify it, or "
+            "look for a division by a comparison or a very large constant."
+        ) from None
