@@ -112,7 +112,9 @@ def specification(scenario: int) -> dict[str, Any]:
         ``formula``, ``random``, ``group`` and ``covariance``.
     """
     random = _scenario(scenario).random
-    curve = "SSbiexp(x, A1, lrc1, A2, lrc2)" if scenario == 4 else "SSfpl(x, lower, upper, xmid, scal)"
+    curve = (
+        "SSbiexp(x, A1, lrc1, A2, lrc2)" if scenario == 4 else "SSfpl(x, lower, upper, xmid, scal)"
+    )
     return {
         "formula": f"y ~ {curve}",
         "random": " + ".join(random) + " ~ 1",
@@ -193,7 +195,9 @@ def study(
     _scenario(scenario)
     if unknown := [method for method in methods if method not in _METHODS]:
         raise SpecificationError(f"methods must be a list out of {_METHODS}, not {unknown[0]!r}.")
-    wanted = [(scenario, m, float(tau), r) for r in range(replicates) for m in methods for tau in taus]
+    wanted = [
+        (scenario, m, float(tau), r) for r in range(replicates) for m in methods for tau in taus
+    ]
     path = None if checkpoint is None else Path(checkpoint)
     done = _resume(path) if path and path.exists() else {}
     missing = [task for task in wanted if task not in done]

@@ -50,9 +50,9 @@ FAMILIES = {
     "SSfol": Family(
         "SSfol(dose, x, lKe, lKa, lCl)",
         lambda x, lKe, lKa, lCl: (
-            4 * exp(lKe + lKa - lCl) * (exp(-exp(lKe) * x) - exp(-exp(lKa) * x))
-        )
-        / (exp(lKa) - exp(lKe)),
+            (4 * exp(lKe + lKa - lCl) * (exp(-exp(lKe) * x) - exp(-exp(lKa) * x)))
+            / (exp(lKa) - exp(lKe))
+        ),
         {"lKe": (-2.0, -1.2), "lKa": (0.2, 1.0), "lCl": (-3.6, -2.8)},
         {"lKa": 0.35, "lCl": 0.2},
         EARLY,
@@ -120,7 +120,9 @@ def draw(name, clusters=20, errors="normal", seed=0):
     the curve allows.
     """
     family = FAMILIES[name]
-    rng = np.random.default_rng([list(FAMILIES).index(name), clusters, len(errors), ord(errors[0]), seed])
+    rng = np.random.default_rng(
+        [list(FAMILIES).index(name), clusters, len(errors), ord(errors[0]), seed]
+    )
     truth = {key: rng.uniform(*limits) for key, limits in family.ranges.items()}
     sds, unit = dict(family.sds), 10 ** rng.uniform(-2, 2)
     for key in truth.keys() & {"Asym", "R0", "A1", "A2", "A", "B", "Vm", "Drop", "E0", "Emax"}:

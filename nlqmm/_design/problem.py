@@ -122,19 +122,24 @@ class Problem(Rows):
         """Return the problem without its random effects."""
         return replace(self, random=tuple(block[:, :0] for block in self.random))
 
-    def resample(self, counts: Indices) -> Problem:
-        """Return the problem with cluster i taken ``counts[i]`` times, as a weight."""
-        kept = counts > 0
-        rows = kept[self.cluster]
+    def take(self, clusters: Indices) -> Problem:
+        """Return the problem made of these clusters, which may repeat."""
+        sizes = self.sizes[clusters]
+        shifts = self.offsets[clusters] - (np.cumsum(sizes) - sizes)
+        rows = np.arange(sizes.sum()) + np.repeat(shifts, sizes)
         return replace(
             self,
             x=tuple(column[rows] for column in self.x),
             fixed=tuple(block[rows] for block in self.fixed),
             random=tuple(block[rows] for block in self.random),
             y=self.y[rows],
-            sizes=self.sizes[kept],
-            weights=(self.weights * counts)[kept],
+            sizes=sizes,
+            weights=self.weights[clusters],
         )
+
+    def resample(self, counts: Indices) -> Problem:
+        """Return the problem with cluster i taken ``counts[i]`` times, as a weight."""
+        return replace(self, weights=self.weights * counts).take(np.flatnonzero(counts))
 
 
 def _slices(blocks: tuple[Array, ...]) -> tuple[slice, ...]:

@@ -29,8 +29,8 @@ class Control:
         for β and Σ apart. ``"bfgs"`` is the paper's route, and restarts with Nelder-Mead if it
         fails.
     nodes : int, optional
-        Default method: the integration nodes for each cluster. By default the fit adds nodes
-        until its check on fresh ones passes.
+        Default method: the integration nodes for each cluster, at least 8 for each random effect.
+        By default the fit adds nodes until its check on fresh ones passes.
     verbose : bool, default False
         Print the convergence record after the fit.
     """
@@ -57,8 +57,8 @@ class Control:
                 "'separable', 'bfgs' or 'nelder-mead'",
             ),
             "nodes": (
-                self.nodes is None or _whole(self.nodes, 8, 65536),
-                "a whole number from 8 to 65536",
+                self.nodes is None or _whole(self.nodes, 16, 16384),
+                "a whole number from 16 to 16384",
             ),
         }
         for name, (holds, wanted) in valid.items():

@@ -28,7 +28,7 @@ def require_identified(problem: Problem, beta: Array) -> None:
 
     A singularity at one point may be an accident of that point, such as a zero amplitude.
     """
-    index = _dependent(problem.linearise(beta)[1], 1e-7)
+    index = _dependent(problem.linearise(beta)[1])
     rng = np.random.default_rng(0)
     for size in (0.05, 0.3, 0.3, 1.0, 1.0):
         if not index:
@@ -36,7 +36,7 @@ def require_identified(problem: Problem, beta: Array) -> None:
         nearby = np.where(beta == 0, 1e-3, beta) * np.exp(size * rng.standard_normal(len(beta)))
         x = problem.linearise(nearby)[1]
         if np.isfinite(x).all():
-            index = tuple(k for k in _dependent(x, 1e-7) if k in index)
+            index = tuple(k for k in _dependent(x) if k in index)
     if index:
         raise Unidentified(index)
 
@@ -46,49 +46,54 @@ def flags(problem: Problem, estimate: Estimate, tau: float | None) -> tuple[Flag
     found = []
     if tau is not None and (beyond := min(tau, 1 - tau) * len(problem.y)) < _FEW_BEYOND:
         found.append(Flag("thin_tail", (int(beyond),)))
-    fitted, x, z = problem.linearise(estimate.beta, estimate.effects[problem.cluster])
-    if weak := _dependent(x, 1e-5) or _adrift(problem, estimate):
+    u = estimate.effects[problem.cluster]
+    fitted, x, z = problem.linearise(estimate.beta, u)
+    sd = estimate.scale / (1 if tau is None else normal_check(tau))
+    noise = sd * np.abs(fitted) ** (estimate.power or 0) / np.sqrt(problem.row_weights)
+    if weak := _dependent(x) or _adrift(problem, estimate.beta, u, x, noise):
         found.append(Flag("unidentified", weak))
     if problem.q:
-        noise = estimate.scale / (1 if tau is None else normal_check(tau))
-        precision = (noise * np.abs(fitted) ** (estimate.power or 0)) ** -2.0
-        information = (problem.row_weights * precision) @ (z * z) / problem.weights.sum()
-        found += _boundaries(estimate.cov, information)
+        found += _boundaries(estimate.cov, noise**-2 @ (z * z) / problem.weights.sum())
     return tuple(found)
 
 
-def _dependent(x: Array, tol: float) -> tuple[int, ...]:
+def _directions(x: Array) -> tuple[Array, Array, Array]:
+    """Return the norms (p,) of x's columns, and the eigensystem of the columns over their norms."""
+    peak = np.abs(x).max(axis=0)
+    peak = np.where(peak > 0, peak, 1)
+    gram = (x / peak).T @ (x / peak)
+    norms = np.sqrt(np.maximum(gram.diagonal(), 1))
+    values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+    return peak * norms, values, vectors
+
+
+def _dependent(x: Array) -> tuple[int, ...]:
     """Return the columns of x (N, p) that take part in a linear dependence, whatever the units."""
     if not np.isfinite(x).all():
         return ()
-    peak = np.abs(x).max(axis=0)
-    x = x / np.where(peak > 0, peak, 1)
-    gram = x.T @ x
-    norms = np.sqrt(np.maximum(gram.diagonal(), 1))
-    values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
-    null = vectors[:, values < tol**2]
+    _, values, vectors = _directions(x)
+    null = vectors[:, values < 1e-14]
     return tuple(np.flatnonzero((null**2).sum(axis=1) > 1e-4).tolist())
 
 
-def _adrift(problem: Problem, estimate: Estimate) -> tuple[int, ...]:
-    """Return the coefficients that have run to where changing them by half no longer matters.
+def _adrift(problem: Problem, beta: Array, u: Array, x: Array, noise: Array) -> tuple[int, ...]:
+    """Return the coefficients that have run off along a plateau or an endless ridge.
 
-    Those merely near zero are told apart by the straight line that the curve is in them.
+    There a step of one standard error does almost nothing to the curve, or wrecks it.
     """
-    beta, u = estimate.beta, estimate.effects[problem.cluster]
-    fitted, x, _ = problem.linearise(beta, u)
-    adrift = []
-    for k in np.flatnonzero(np.linalg.norm(x * beta, axis=0) < 0.1 * estimate.scale):
-        moved = beta.copy()
-        moved[k] *= 1.5
-        change, linear = problem.predict(moved, u) - fitted, 0.5 * beta[k] * x[:, k]
-        bent = np.linalg.norm(change) < 0.75 * np.linalg.norm(linear)
-        if (bent and np.abs(linear).max() > 100 * problem.resolution) or (
-            np.linalg.norm(x[:, k]) * max(abs(beta[k]), 1) < 1e-9 * estimate.scale
-            and np.linalg.norm(problem.predict(np.where(moved == beta, beta, 0), u) - fitted) > estimate.scale
-        ):
-            adrift.append(int(k))
-    return tuple(adrift)
+    norms, values, vectors = _directions(x / noise[:, None])
+    fitted = problem.predict(beta, u)
+
+    def unruly(step: Array) -> bool:
+        moves = [
+            np.linalg.norm((problem.predict(beta + s, u) - fitted) / noise) for s in (step, -step)
+        ]
+        return any(move < 0.1 or move > 1000 for move in moves)
+
+    alone = tuple(k for k, step in enumerate(np.diag(1 / norms)) if unruly(step))
+    if alone or not unruly(vectors[:, 0] / norms / np.sqrt(np.abs(values[0]))):
+        return alone
+    return tuple(np.flatnonzero(vectors[:, 0] ** 2 > 0.01).tolist())
 
 
 def _boundaries(cov: Array, information: Array) -> list[Flag]:

@@ -124,7 +124,7 @@ class Integrand:
             terms = self._terms(pieces, own, affine, tau, scale, width, repair=False)
             if not np.isfinite(terms.sum()):
                 terms = self._terms(pieces, own, affine, tau, scale, width, repair=True)
-                broken = ~np.isfinite(terms).all(axis=1)
+                broken = ~np.isfinite(terms.sum(axis=1))
                 terms = np.where(broken[:, None], 0.0, terms)
                 terms[:, 0][broken] = np.inf  # a node where the curve overflows has no weight
             weight = prior[clusters] @ nodes.powers + nodes.log_weights - terms[:, 0]
@@ -201,7 +201,9 @@ class Integrand:
         t, slopes = self.problem.curve.value_and_jacobian(phi, piece.x, repair=repair)
         # With t = r/(σ·width) + τ − 1/2, the loss's derivative ψ is t clipped to [τ − 1, τ].
         unit, tilt = scale * width, tau - 0.5
-        t = np.subtract(piece.y + tilt * unit, t, out=t if t.shape[:2] == piece.y.shape[:2] else None)
+        t = np.subtract(
+            piece.y + tilt * unit, t, out=t if t.shape[:2] == piece.y.shape[:2] else None
+        )
         t *= 1 / unit if piece.real is None else piece.real / unit
         psi = t.clip(tau - 1, tau)
         cross, square, plain = _dot_rows(psi, t), _dot_rows(psi, psi), _sum_rows(psi)

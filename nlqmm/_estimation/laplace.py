@@ -1,7 +1,7 @@
 """The paper's Appendix algorithm: a Laplace approximation about frozen modes, with falling ω."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,10 +13,10 @@ from nlqmm._estimation.loss import check, smoothed_check, smoothed_loss
 from nlqmm._estimation.nlme import fit_nlme
 from nlqmm._estimation.nlrq import fit_nlrq, minimise_smoothed
 from nlqmm._estimation.nls import fit_nls
-from nlqmm._estimation.penalised import minimise
+from nlqmm._estimation.penalised import Descent, minimise
 from nlqmm._estimation.pilot import broad_variances
 from nlqmm._estimation.records import Estimate, Flag, Start, Step
-from nlqmm._estimation.working import Working
+from nlqmm._estimation.working import Conditional, Working
 from nlqmm._typing import Array
 
 # Modes whose variance is below this share of the mean model's have collapsed.
@@ -75,7 +75,10 @@ def fit_laplace(
     # Eq. 13 needs Ψ⁻¹, so a variance that the mean model put at zero becomes merely tiny.
     relative = origin.relative + np.diag(broad_variances(problem, z, 1e-5))
     factor = cholesky(relative / origin.scale)
-    modes, _, log_root = _modes(problem, origin.beta, factor, tau, [omega0])
+    first = _modes(problem, origin.beta, factor, tau, [omega0])
+    modes = first.v @ factor.T
+    weight = smoothed_loss(tau, omega0, flat_share=0.0)(first.residuals)[2]
+    log_root = problem.weights @ _given(problem, origin.beta, modes, weight, factor).log_root
     moments = modes.T @ (problem.weights[:, None] * modes) / clusters
     moments += np.diag(1e-10 * moments.diagonal() + 1e-40 * relative.diagonal())
     log_hessians = -2 * (log_root + clusters * np.log(factor.diagonal()).sum())
@@ -96,8 +99,13 @@ def fit_laplace(
     # Step 4. The modes follow ω down, as they are hard to find at a small ω from afar.
     factor, omega = form.factor(xi), history[-1].omega
     omegas = np.geomspace(omega0, omega, 1 + int(np.ceil(np.log(omega0 / omega) / np.log(8))))
-    effects, (h, spread), _ = _modes(problem, beta, factor / np.sqrt(origin.scale), tau, omegas)
-    scale = max(h / (2 * problem.total), problem.resolution)
+    last = _modes(problem, beta, factor / np.sqrt(origin.scale), tau, omegas)
+    effects = last.v @ factor.T / np.sqrt(origin.scale)
+    scale = max(last.value / problem.total, problem.resolution)
+    # At a small ω the Hessian only counts the rows that the curve touches, so the effects' SDs
+    # come from the curvature that the model expects.
+    weight = np.full(len(problem.y), tau * (1 - tau) / scale**2)
+    spread = _given(problem, beta, effects, weight, factor).effects_cov
     cov = factor @ factor.T
     if origin.variances is not None:
         lost = np.flatnonzero(cov.diagonal() < _COLLAPSE * origin.variances)
@@ -107,7 +115,7 @@ def fit_laplace(
         cov=cov,
         scale=scale,
         effects=effects,
-        effects_sd=np.sqrt(scale * spread),
+        effects_sd=np.sqrt(np.einsum("mkk->mk", spread)),
         loglik=history[-1].loglik,
         n_params=problem.p + form.size + 1,
         converged=converged,
@@ -130,7 +138,7 @@ def _starting_values(
     problem: Problem, beta: Array, start: Start, tau: float, control: Control
 ) -> _Origin:
     """Step 1, with the paper's chain of fallbacks."""
-    pooled, inner = problem.pooled(), Control()
+    pooled, inner = problem.pooled(), Control(tol=1e-2, max_iter=100)  # they are only starts
     flags: tuple[Flag, ...] = ()
     quantile = _attempt(lambda: fit_nlrq(pooled, beta, tau, inner))
 
@@ -139,7 +147,7 @@ def _starting_values(
         # An earlier mean model gives Σ/σ²; an earlier quantile fit gives its own Σ.
         is_mean = start.source.method == "nlme"
         relative, variances = start.cov / (start.scale**2 if is_mean else 1), start.cov.diagonal()
-    elif mean := _attempt(lambda: fit_nlme(problem, beta, False, replace(inner, max_iter=100))):
+    elif mean := _attempt(lambda: fit_nlme(problem, beta, False, inner)):
         relative, variances = mean.cov / mean.scale**2, mean.cov.diagonal()
     else:
         relative = np.eye(problem.q)
@@ -160,23 +168,21 @@ def _starting_values(
 
 def _modes(
     problem: Problem, beta: Array, factor: Array, tau: float, omegas: Array | list[float]
-) -> tuple[Array, tuple[float, Array], float]:
-    """Solve eq. 12 at each ω in turn, for Ψ = LLᵀ.
-
-    Returns the modes (M, q); Σh and the diagonals of Ḧ⁻¹ (M, q); and −Σlog|ΨḦ|/2.
-    """
+) -> Descent:
+    """Solve eq. 12 at each ω in turn, for Ψ = LLᵀ. The objective is Σh/2."""
     v = np.zeros((len(problem.sizes), problem.q))
     for omega in omegas:
-        tol = 1e-9 if len(omegas) == 1 else 1e-5 if omega == omegas[-1] else 1e-3
+        tol = 1e-9 if len(omegas) == 1 else 1e-4 if omega == omegas[-1] else 1e-2
         loss = smoothed_loss(tau, omega)
         fit = minimise(problem, loss, beta, v, factor, tol=tol, max_steps=50, fix_beta=True)
         v = fit.v
-    u = v @ factor.T
+    return fit
+
+
+def _given(problem: Problem, beta: Array, u: Array, weight: Array, factor: Array) -> Conditional:
+    """Return the inverses of JᵀWJ + (LLᵀ)⁻¹ at effects u (M, q), for row weights W (N,)."""
     _, x, z = problem.linearise(beta, u[problem.cluster])
-    _, psi, weight = smoothed_loss(tau, omega, flat_share=0.0)(fit.residuals)
-    given = Working.build(problem, x[:, :0], z, u, psi, weight).given(factor)
-    spread = np.einsum("mkk->mk", given.effects_cov)
-    return u, (2 * fit.value, spread), float(problem.weights @ given.log_root)
+    return Working.build(problem, x[:, :0], z, u, np.zeros_like(weight), weight).given(factor)
 
 
 def _follow(
@@ -235,7 +241,7 @@ def _joint(frozen: _Frozen, route: str, origin: Array) -> _Update:
             r = problem.y - problem.predict(new_beta, u)
             loss = problem.row_weights @ smoothed_check(r, frozen.tau, omega)[0]
             try:
-                value = -frozen.loglik(loss, new_xi)
+                value = -frozen.loglik(float(loss), new_xi)
             except np.linalg.LinAlgError:
                 return np.inf
             return value if np.isfinite(value) else np.inf

@@ -141,7 +141,7 @@ class Marginal:
         by_cluster = (
             sums.log_integral
             + given.log_root
-            + np.log(np.einsum("mkk->mk", place.spread)).sum(axis=1)
+            + np.log(np.abs(np.einsum("mkk->mk", place.spread))).sum(axis=1)
             + problem.sizes * (np.log(self.tau * (1 - self.tau)) - x[-1])
         )
         value = float(problem.weights @ by_cluster)
@@ -176,7 +176,10 @@ def place_nodes(
     given = working.given(factor)
     whiten = np.linalg.inv(given.root)
     centre = times(whiten, mean - given.mean())
-    return Placement(beta, working, centre, cholesky(whiten @ cov @ transposed(whiten))), given
+    # Orienting each axis by the data gives a mirrored problem exactly mirrored nodes.
+    signs = np.where((problem.row_weights * problem.y) @ z * factor.diagonal() < 0, -1, 1)
+    spread = cholesky(whiten @ cov @ transposed(whiten)) * signs
+    return Placement(beta, working, centre, spread), given
 
 
 def expected_curvature(problem: Problem, given: Conditional) -> Array:

@@ -105,9 +105,9 @@ def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Es
         fit = minimise(problem, squared_loss(precision), beta, v, factor, tol=1e-3, max_steps=8)
         beta, u = fit.beta, fit.v @ factor.T
         model = _Linearised(problem, beta, u, power)
-        point = model(x)
-        if point is None:
-            raise EstimationError("The mean model's likelihood cannot be computed at its start.")
+        if (reached := model(x)) is None:
+            raise EstimationError("The mean model's likelihood cannot be computed. Give start=.")
+        point = reached
         history.append(Step("alternation", point.value, float(np.sqrt(point.variance))))
         curvature = model.curvature(point)
         remaining = possible_gain(curvature, point.gradient) + fit.promised / point.variance
@@ -119,7 +119,9 @@ def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Es
                 break
             move = away.x - x
         else:
-            climb = maximise(model, point, curvature, tol=max(tol, 0.01 * remaining) / 10, max_steps=6)
+            climb = maximise(
+                model, point, curvature, tol=max(tol, 0.01 * remaining) / 10, max_steps=6
+            )
             move = climb.point.x - x
         # The alternation can swing between two states for ever; shorter moves settle it.
         if last_move is not None:

@@ -45,8 +45,7 @@ def minimise_smoothed(
     for _ in range(max_steps):
         fitted, x, _ = problem.linearise(beta, u)
         r = problem.y - fitted
-        values, psi = smoothed_check(r, tau, omega)
-        value = float(weights @ values)
+        value = float(weights @ smoothed_check(r, tau, omega)[0])
         zone = previous or omega
         _, target, weight = smoothed_loss(tau, zone, min(0.01 + damping, 1))(r)
         if previous:

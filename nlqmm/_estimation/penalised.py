@@ -24,6 +24,8 @@ class Descent:
         The residuals after the step, and the Jacobian in u before it.
     conditional : Conditional
         The working model before the step.
+    by_cluster : (M,) array
+        Each cluster's objective after the step.
     value, promised, gained : float
         The objective after the step, the fall that a full step promised, and the actual fall.
     """
@@ -33,6 +35,7 @@ class Descent:
     residuals: Array
     z: Array
     conditional: Conditional
+    by_cluster: Array
     value: float
     promised: float
     gained: float
@@ -61,11 +64,13 @@ def descend(
         factor
     )
     own = conditional.mean() - v
-    promised = 0.5 * weights @ ((own * own) + (own @ factor.T) * times(conditional.loaded, own)).sum(1)
+    promised = (
+        0.5 * weights @ ((own * own) + (own @ factor.T) * times(conditional.loaded, own)).sum(1)
+    )
 
     def outcome(beta: Array, v: Array, r: Array, after: Array) -> Descent:
         value = float(weights @ after)
-        return Descent(beta, v, r, z, conditional, value, float(promised), before - value)
+        return Descent(beta, v, r, z, conditional, after, value, float(promised), before - value)
 
     if not fix_beta:
         information, slope = conditional.beta_system()

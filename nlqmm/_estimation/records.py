@@ -54,7 +54,8 @@ class Step(NamedTuple):
     nodes: int = 0
 
 
-class Flag(NamedTuple):
+@dataclass(frozen=True)
+class Flag:
     """A caveat about an estimate, for a later stage to put into words.
 
     ``zero_variance``: the random effects in ``index`` have no variance.

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from nlqmm._design.problem import Problem
-from nlqmm._errors import EstimationError, SpecificationError
+from nlqmm._errors import EstimationError
 from nlqmm._estimation.diagnosis import Unidentified, flags, require_identified
 from nlqmm._estimation.laplace import fit_laplace
 from nlqmm._estimation.nlme import fit_nlme
 from nlqmm._estimation.nlrq import fit_nlrq
 from nlqmm._estimation.nls import fit_nls
-from nlqmm._estimation.ordering import changed_places, in_order
+from nlqmm._estimation.ordering import in_order, in_order_of, other_orders, start_in_order_of
 from nlqmm._estimation.pilot import cold_pilot, warm_pilot
-from nlqmm._estimation.quadrature import MAX_EFFECTS, fit_quadrature, refit_quadrature
+from nlqmm._estimation.quadrature import fit_quadrature, refit_quadrature, require_integrable
 from nlqmm._estimation.records import Estimate, Settings, Start
 from nlqmm._estimation.starts import candidates
 from nlqmm._typing import Array, Indices
@@ -25,11 +25,8 @@ __all__ = ["Unidentified", "estimate", "refit"]
 
 def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
     """Fit a problem. A fit that does not converge is returned, and says so."""
-    if settings.method == "quadrature" and problem.q > MAX_EFFECTS:
-        raise SpecificationError(
-            f"The default method integrates over at most {MAX_EFFECTS} random effects, and this "
-            f"model has {problem.q}. Name fewer in random=, or use method='laplace'."
-        )
+    if settings.method == "quadrature":
+        require_integrable(problem, settings.control)
 
     def attempt(beta: Array) -> Estimate:
         fitted = in_order(problem, _fit(problem, settings, start, beta))
@@ -39,6 +36,8 @@ def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
         starts = candidates(problem, start.beta)
         if not np.array_equal(starts[0], start.beta):
             require_identified(problem, starts[0])
+            if np.isnan(start.beta).all():
+                starts += other_orders(problem, starts[0])
             return _best(starts, attempt)
         # The user's start stands unless it leads nowhere. The paper's algorithm is defined by it.
         with suppress(EstimationError):
@@ -70,20 +69,18 @@ def refit(
 
     def attempt(beta: Array) -> Estimate:
         if settings.method != "quadrature" or tau is None or not sample.q:
-            return in_order(sample, _fit(sample, settings, _restart(sample, start), beta))
-        if beta is fitted.beta:
+            return _fit(sample, settings, _restart(sample, start), beta)
+        if warm:
             pilot = warm_pilot(sample, replace(fitted, effects=fitted.effects[counts > 0]), tau)
         else:
             pilot = cold_pilot(sample, beta, tau)
-        return in_order(sample, refit_quadrature(sample, pilot, tau, settings.control))
+        return refit_quadrature(sample, pilot, tau, settings.control)
 
     with np.errstate(all="ignore"):
         require_identified(sample, fitted.beta)
-        found = _best([fitted.beta] if warm else candidates(sample, start.beta), attempt)
-    # Terms with different designs cannot be swapped back: the refit is then of another model.
-    if changed_places(sample, found.beta, fitted.beta):
-        raise EstimationError("Two terms of the curve changed places.")
-    return found
+        starts = [fitted.beta] if warm else candidates(sample, start.beta)
+        starts = [start_in_order_of(sample, beta, fitted.beta) for beta in starts]
+        return in_order_of(sample, _best(starts, attempt), fitted.beta)
 
 
 def _restart(sample: Problem, start: Start) -> Start:
@@ -91,7 +88,9 @@ def _restart(sample: Problem, start: Start) -> Start:
     if start.source is None or start.source.method != "nlme" or np.isnan(start.beta).any():
         return start
     mean = fit_nlme(sample, start.beta, start.source.variance == "power", start.source.control)
-    return replace(start, beta=mean.beta, cov=None if start.cov is None else mean.cov, scale=mean.scale)
+    return replace(
+        start, beta=mean.beta, cov=None if start.cov is None else mean.cov, scale=mean.scale
+    )
 
 
 def _fit(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:

@@ -194,8 +194,9 @@ class CovarianceSystem:
         return direction * np.copysign(np.sqrt(rise / fall), direction @ self.gradient)
 
     def _information(self, changes: Array) -> Array:
-        flat = changes.reshape(len(changes), -1)
-        return flat @ self.fisher.transpose(0, 2, 1, 3).reshape(flat.shape[1], -1) @ flat.T
+        size = self.factor.size
+        flat = changes.reshape(len(changes), size)
+        return flat @ self.fisher.transpose(0, 2, 1, 3).reshape(size, size) @ flat.T
 
     def _scaled_parts(self) -> tuple[Array, Array, Array]:
         basis = self.form.basis

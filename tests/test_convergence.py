@@ -1,0 +1,113 @@
+"""Fits with no starting values on curves and data that defeat other tools."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from curves import ERRORS, FAMILIES, draw
+from numpy.testing import assert_allclose
+
+import nlqmm
+
+pytestmark = pytest.mark.filterwarnings("ignore::nlqmm.EstimateWarning")
+
+
+def distance(result, model, name, truth):
+    """Return the fitted curve's largest gap from the true one, over the true one's range."""
+    true = FAMILIES[name].function(model["data"].x, **truth)
+    return (result.predict(level=0) - true).abs().max() / np.ptp(true)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(("errors", "tau"), list(zip(ERRORS, (0.1, 0.5, 0.9), strict=True)))
+def test_every_curve_reaches_the_optimum_that_the_truth_leads_to(name, errors, tau):
+    model, truth = draw(name, 20, errors, seed=1000)
+    result = nlqmm.fit(**model, tau=tau)
+    assert result.converged
+    assert result.llf > nlqmm.fit(**model, tau=tau, start=truth).llf - 0.5
+    assert distance(result, model, name, truth) < 0.2
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_tenth_of_gross_outliers_leaves_the_median_curve(name):
+    model, truth = draw(name, 30, seed=1001)
+    data, rng = model["data"], np.random.default_rng(0)
+    wild = rng.random(len(data)) < 0.1
+    data.loc[wild, "y"] += np.ptp(data.y) * rng.uniform(2, 10, wild.sum())
+    result = nlqmm.fit(**model)
+    assert result.converged
+    assert distance(result, model, name, truth) < 0.15
+
+
+@pytest.mark.parametrize("method", ["quadrature", "laplace"])
+def test_heavy_ties(method):
+    model, truth = draw("SSlogis", 30, seed=1002)
+    step = truth["Asym"] / 5
+    model["data"]["y"] = (model["data"].y / step).round() * step
+    result = nlqmm.fit(**model, method=method)
+    assert result.converged
+    assert distance(result, model, "SSlogis", truth) < 0.15
+
+
+@pytest.mark.parametrize("tau", [0.01, 0.99])
+def test_extreme_levels_fit_with_a_warning(tau):
+    model, _ = draw("SSasymp", 20, seed=1003)
+    with pytest.warns(nlqmm.EstimateWarning, match="beyond"):
+        result = nlqmm.fit(**model, tau=tau)
+    assert result.converged
+    assert (result.resid < 0).mean() == pytest.approx(tau, abs=0.03)
+
+
+def test_a_logistic_far_out_on_its_plateau():
+    model, truth = draw("SSlogis", seed=1004)
+    data = model["data"]
+    far = pd.concat([data.query("x > 9").assign(x=5000.0), data.query("x < 0.5").assign(x=-5000.0)])
+    result = nlqmm.fit(**{**model, "data": pd.concat([data, far])})
+    assert result.converged
+    assert_allclose(result.params, list(truth.values()), rtol=0.15)
+
+
+def test_first_order_absorption_where_the_rates_meet():
+    rng = np.random.default_rng(0)
+    data = draw("SSfol")[0]["data"]
+    true = 4 * 0.25 * data.x * np.exp(-0.5 * data.x + 3)
+    data["y"] = true * np.exp(rng.normal(0, 0.1, 20))[data.id] + rng.normal(0, 0.2, len(data))
+    result = nlqmm.fit("y ~ SSfol(dose, x, lKe, lKa, lCl)", data, random="lCl ~ 1 | id")
+    assert result.converged
+    assert_allclose(result.predict(level=0), true, atol=0.06 * true.max())
+    assert result.params["lKa"] >= result.params["lKe"]
+
+
+def test_a_self_starting_model_inside_an_expression():
+    data = nlqmm.datasets.load("theoph").query("Time > 0")
+    formula = "log(conc) ~ log(SSfol(Dose, Time, lKe, lKa, lCl))"
+    result = nlqmm.fit(formula, data, random="lKa + lCl ~ 1 | Subject")
+    assert result.converged
+    assert_allclose(result.params, [-2.46, 0.47, -3.23], atol=0.2)  # R's nlme, on the plain scale
+
+
+@pytest.mark.parametrize("fitter", [nlqmm.fit, nlqmm.nlme])
+def test_a_hopeless_start_is_not_the_end(fitter):
+    model, _ = draw("SSlogis", seed=1005)
+    result = fitter(**model, start={"Asym": 1, "xmid": 900, "scal": 1})
+    assert result.llf == pytest.approx(fitter(**model).llf, abs=0.1)
+
+
+def test_exponentials_come_out_fastest_first():
+    model, truth = draw("SSbiexp", seed=1006)
+    swapped = dict(zip(["A2", "lrc2", "A1", "lrc1"], truth.values(), strict=True))
+    model["random"] = "A1 + A2 ~ 1"
+    result, expected = nlqmm.fit(**model, start=swapped), nlqmm.fit(**model)
+    assert result.params["lrc1"] > result.params["lrc2"]
+    assert_allclose(result.cov_re, expected.cov_re, rtol=0.1)
+    assert_allclose(result.fittedvalues, expected.fittedvalues, atol=0.2 * expected.scale)
+
+
+def test_an_asymptote_that_the_data_never_approach_is_flagged():
+    rng = np.random.default_rng(0)
+    data = draw("SSmicmen")[0]["data"]
+    data["y"] = data.x**1.1 * rng.normal(1, 0.1, 20)[data.id] + rng.normal(0, 0.2, len(data))
+    with pytest.warns(nlqmm.NlqmmWarning):
+        result = nlqmm.fit(
+            "y ~ SSmicmen(x, Vm, K)", data, random="Vm ~ 1 | id", start={"Vm": 50, "K": 50}
+        )
+    assert not result.converged or any("Vm" in note for note in result.notes)
