@@ -154,7 +154,7 @@ def test_the_layout_in_blocks_does_not_change_the_fit(monkeypatch):
 @pytest.mark.parametrize("q", range(1, 7))
 def test_rules_integrate_a_shifted_normal(q):
     nodes = rule(q, 1024, 1)
-    z = nodes.powers[1 : 1 + q]
+    z = nodes.basis[1 : 1 + q]
     density = np.exp(nodes.log_weights - 0.5 * ((z - 0.2) ** 2).sum(axis=0) / 1.1)
     assert density.sum() == pytest.approx(1.1 ** (q / 2), rel=5e-3)
 

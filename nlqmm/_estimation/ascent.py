@@ -8,10 +8,11 @@ from nlqmm._design.problem import Problem
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.covariance import structure
 from nlqmm._estimation.integrand import Integrand
-from nlqmm._estimation.marginal import Evaluation, Marginal, expected_curvature, place_nodes
+from nlqmm._estimation.marginal import Evaluation, Marginal, expected_curvature
 from nlqmm._estimation.modes import Peaks
 from nlqmm._estimation.newton import maximise, possible_gain
 from nlqmm._estimation.pilot import Pilot
+from nlqmm._estimation.placement import place_nodes
 from nlqmm._estimation.records import Estimate, Step
 from nlqmm._typing import Array
 
@@ -33,10 +34,10 @@ class Ascent:
         self.history = [Step("pilot", pilot.loglik, pilot.scale)]
         self.integrand = Integrand(problem, np.full(len(problem.sizes), count))
         wider = 1.3 * pilot.cov  # the pilot's normal approximation is narrower than the integrand
-        self.placement, self.given = place_nodes(
+        self.placement = place_nodes(
             problem, tau, pilot.beta, self.form.factor(pilot.xi), pilot.scale, pilot.mean, wider
         )
-        self.damping = 0.0
+        self.damping, self.jumped = 0.0, False
         self.forget()
         x = np.concatenate([pilot.beta, pilot.xi, [np.log(pilot.scale)]])
         self.point = required(self.objective(self.integrand, width=_FIRST_WIDTH)(x))
@@ -53,19 +54,24 @@ class Ascent:
 
     def forget(self) -> None:
         """Replace the curvature that BFGS has learnt by the working model's."""
-        self.curvature = expected_curvature(self.problem, self.given)
+        self.curvature = expected_curvature(self.problem, self.placement.given)
 
     def place(self, peaks: Peaks | None = None) -> None:
         """Move the nodes onto the integrand at the current point, or onto these other peaks."""
         point = self.point
-        mean, cov = point.moments(doubt=2.0 * self.problem.q)
+        mean, cov = point.ridge()
         pull = None if peaks else point.sums.effects[:, :, 0]
         if peaks:
             mean[peaks.clusters], cov[peaks.clusters] = peaks.mean, peaks.cov
         factor = point.conditional.factor
-        self.placement, self.given = place_nodes(
+        self.placement = place_nodes(
             self.problem, self.tau, point.beta, factor, point.scale, mean, cov, pull
         )
+
+    def jump(self, peaks: Peaks) -> None:
+        """Move some clusters' nodes to other peaks."""
+        self.place(peaks)
+        self.point, self.jumped = required(self.objective(self.integrand)(self.point.x)), True
 
     def record(self, stage: str, objective: Marginal) -> None:
         """Add the current point to the history."""
@@ -105,7 +111,7 @@ class Ascent:
 
     def _escape(self, objective: Marginal) -> bool:
         """Leave a zero variance if it is only a saddle point, and return whether it was."""
-        step = self.given.covariance_system(self.form).escape(SLIGHT)
+        step = self.placement.given.covariance_system(self.form).escape(SLIGHT)
         if step is None:
             return False
         for share in (1.0, 0.5):
@@ -113,7 +119,8 @@ class Ascent:
             x[self.problem.p : -1] += share * step
             trial = _trusted(objective, self.point, x)
             if trial is not None and trial.value > self.point.value + 0.01:
-                self.point, self.given = trial, trial.conditional
+                self.point = trial
+                self.place()
                 self.forget()
                 return True
         return False
@@ -146,7 +153,7 @@ def _trusted(objective: Marginal, home: Evaluation, x: Array) -> Evaluation | No
     trial = objective(x)
     if trial is None:
         return None
-    weights = home.placement.working.weights
+    weights = home.conditional.working.weights
     kept = trial.sums.effective / home.sums.effective
     gains = weights * (trial.by_cluster - home.by_cluster)
     dubious = gains[(kept < 0.25) & (trial.sums.effective < 5) & (gains > 0)].sum()

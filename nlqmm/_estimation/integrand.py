@@ -24,17 +24,17 @@ class Sums:
     ----------
     log_integral, effective : (M,) arrays
         The second is the effective number of nodes.
-    powers : (M, 1 + q + q²) array
-        The means of the rule's powers of z.
-    beta, effects : (M, p) and (M, q, 1 + q) arrays
-        The means of the data log-likelihood's gradient in β, and of that in u times (1, z).
+    moments : (M, F, F) array
+        The means of the products of the rule's basis.
+    beta, effects : (M, p) and (M, q, F) arrays
+        The means of the data log-likelihood's gradient in β, and of that in u times the basis.
     log_scale : (M,) array
         The mean of its derivative in log σ.
     """
 
     log_integral: Array
     effective: Array
-    powers: Array
+    moments: Array
     beta: Array
     effects: Array
     log_scale: Array
@@ -98,45 +98,46 @@ class Integrand:
         scale: float,
         width: float,
     ) -> Sums:
-        """Integrate exp(prior − Σ_j loss(r_ij/σ)) over z, where u = effects·(1, z).
+        """Integrate exp(prior − Σ_j loss(r_ij/σ)) over z, where u = effects·basis(z).
 
-        ``effects`` is (M, q, 1 + q), and ``prior`` (M, 1 + q + q²) multiplies the rule's powers.
+        ``effects`` is (M, q, F), and ``prior`` (M, F, F) is a quadratic form in the basis.
         The loss is the check loss averaged over a window of this ``width``. With a width of 0 it
         is exact, and the derivatives are left as zeros.
         """
         problem = self.problem
-        m, q, p = len(problem.sizes), problem.q, problem.p
-        # Each parameter's coefficients of [F G], as affine functions of z: (M, p_s + q_s, 1 + q).
+        m, q, size = effects.shape
+        prior = prior.reshape(m, -1)
+        # Each parameter's coefficients of [F G], in terms of the basis: (M, p_s + q_s, F).
         coefficients = []
         for fixed, random in zip(problem.fixed_slices, problem.random_slices, strict=True):
-            constant = np.zeros((m, fixed.stop - fixed.start, 1 + q))
+            constant = np.zeros((m, fixed.stop - fixed.start, size))
             constant[:, :, 0] = beta[fixed]
             coefficients.append(np.concatenate([constant, effects[:, random]], axis=1))
 
         log_integral, effective, log_scale = np.empty(m), np.empty(m), np.zeros(m)
-        powers = np.empty((m, 1 + q + q * q))
+        moments = np.empty_like(prior)
         gradients = [np.zeros_like(block) for block in coefficients]
         for clusters, count, pieces in self._blocks:
             # One rule's small bias would add up over thousands of clusters; shifted rules' cancel.
             nodes = rule(q, count, variant + _VARIANTS * (int(clusters[0]) // 256 % 64))
-            affine = nodes.powers[: 1 + q]
+            basis = nodes.basis
             own = [block[clusters] for block in coefficients]
-            terms = self._terms(pieces, own, affine, tau, scale, width, repair=False)
+            terms = self._terms(pieces, own, basis, tau, scale, width, repair=False)
             if not np.isfinite(terms.sum()):
-                terms = self._terms(pieces, own, affine, tau, scale, width, repair=True)
+                terms = self._terms(pieces, own, basis, tau, scale, width, repair=True)
                 broken = ~np.isfinite(terms.sum(axis=1))
                 terms = np.where(broken[:, None], 0.0, terms)
                 terms[:, 0][broken] = np.inf  # a node where the curve overflows has no weight
-            weight = prior[clusters] @ nodes.powers + nodes.log_weights - terms[:, 0]
+            weight = prior[clusters] @ nodes.pairs + nodes.log_weights - terms[:, 0]
             top = weight.max(axis=1)
             weight = np.exp(weight - top[:, None])
             mass = weight.sum(axis=1)
             weight /= mass[:, None]
             log_integral[clusters] = top + np.log(mass)
             effective[clusters] = 1 / np.einsum("ck,ck->c", weight, weight)
-            powers[clusters] = weight @ nodes.powers.T
+            moments[clusters] = weight @ nodes.pairs.T
             if width:
-                means = (terms[:, 1:] * weight[:, None]) @ affine.T
+                means = (terms[:, 1:] * weight[:, None]) @ basis.T
                 log_scale[clusters] = means[:, 0, 0]
                 at = 1
                 for gradient, design, flat in zip(
@@ -150,8 +151,8 @@ class Integrand:
         return Sums(
             log_integral - problem.sizes * width * tau * (1 - tau) / 2,  # κ's constant offset
             effective,
-            powers,
-            np.concatenate([g[:, :n, 0] for g, n in pairs], axis=1).reshape(m, p) / scale,
+            moments.reshape(m, size, size),
+            np.concatenate([g[:, :n, 0] for g, n in pairs], axis=1) / scale,
             np.concatenate([g[:, n:] for g, n in pairs], axis=1) / scale,
             log_scale - problem.sizes,
         )
@@ -160,7 +161,7 @@ class Integrand:
         self,
         pieces: list[_Piece],
         coefficients: list[Array],
-        affine: Array,
+        basis: Array,
         tau: float,
         scale: float,
         width: float,
@@ -170,7 +171,7 @@ class Integrand:
         """Sum over rows, at each node: the loss, ψ·r/σ, and ψ times each slope. (c, ·, K)."""
         result: Array | float = 0.0
         for piece in pieces:
-            phi = self._phi(piece, coefficients, affine)
+            phi = self._phi(piece, coefficients, basis)
             if width:
                 terms = self._smooth_terms(piece, phi, tau, scale, width, repair)
             else:
@@ -181,7 +182,7 @@ class Integrand:
             result = result + terms
         return np.asarray(result)
 
-    def _phi(self, piece: _Piece, coefficients: list[Array], affine: Array) -> list[Array]:
+    def _phi(self, piece: _Piece, coefficients: list[Array], basis: Array) -> list[Array]:
         phi = []
         for design, block, random, common in zip(
             piece.designs, coefficients, self.problem.random, self._common, strict=True
@@ -190,7 +191,7 @@ class Integrand:
                 phi.append(design[0, 0] @ block[0, :, 0])
             elif random.shape[1]:
                 mixed = design @ block
-                phi.append((mixed.reshape(-1, len(affine)) @ affine).reshape(*mixed.shape[:2], -1))
+                phi.append((mixed.reshape(-1, len(basis)) @ basis).reshape(*mixed.shape[:2], -1))
             else:
                 phi.append(design @ block[:, :, :1])
         return phi

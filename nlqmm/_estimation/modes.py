@@ -11,16 +11,19 @@ import numpy as np
 from nlqmm._design.problem import Problem
 from nlqmm._estimation.integrand import Integrand
 from nlqmm._estimation.loss import blurred_loss, normal_check
-from nlqmm._estimation.marginal import Evaluation, Marginal, place_nodes
+from nlqmm._estimation.marginal import Evaluation, Marginal
 from nlqmm._estimation.nodes import rule
 from nlqmm._estimation.penalised import descend
 from nlqmm._estimation.pilot import inside_domain
+from nlqmm._estimation.placement import place_nodes
 from nlqmm._estimation.search.structure import linear_parameters
 from nlqmm._estimation.working import times
 from nlqmm._typing import Array, Indices
 
-_SUSPECTS = 8  # at least this many clusters are searched, and a twentieth of them
-_STARTS = 12
+# The worst-fitting clusters, and starts in each, for a first look and for a full search.
+_GLANCE = (8, 8)
+_SEARCH = (200, 32)
+_MOST_ROWS = 500_000  # of all the starts together
 _APART = 6.0  # conditional SDs between two peaks that share no mass
 
 
@@ -33,47 +36,65 @@ class Peaks(NamedTuple):
     cov: Array
 
 
-def other_peaks(problem: Problem, point: Evaluation, tau: float, width: float) -> Peaks | None:
-    """Descend from scattered starts in the worst-fitting clusters; return the best new peaks."""
+def other_peaks(
+    problem: Problem, point: Evaluation, tau: float, width: float, *, thorough: bool
+) -> Peaks | None:
+    """Return the best other peak of each cluster that has one, or None if there is no sign of any.
+
+    A first look at a few clusters becomes a full search as soon as it finds one.
+    """
     random = [n for n, g in zip(problem.curve.parameters, problem.random, strict=True) if g.size]
     if linear_parameters(problem.curve.tree, random) == random:
         return None  # the integrand is log-concave
+    if not thorough and not len(_candidates(problem, point, tau, *_GLANCE)[0]):
+        return None
+    clusters, mean, cov = _candidates(problem, point, tau, *_SEARCH)
+    if not len(clusters):
+        return None
+    chosen, factor = problem.take(clusters), point.conditional.factor
+    integrand = Integrand(chosen, np.full(len(clusters), 128 * problem.q))
+    for _ in range(3):
+        placement = place_nodes(chosen, tau, point.beta, factor, point.scale, mean, cov)
+        found = Marginal(integrand, 0, placement, tau, width)(point.x)
+        if found is None:
+            return None
+        mean, cov = found.ridge()
+    kept = _apart(point, clusters, mean)
+    return Peaks(clusters[kept], found.by_cluster[kept], mean[kept], cov[kept])
+
+
+def _candidates(
+    problem: Problem, point: Evaluation, tau: float, most: int, starts: int
+) -> tuple[Indices, Array, Array]:
+    """Descend from scattered starts; return the clusters, v and covariances of hopeful ends."""
     typical = point.value / problem.total
-    misfit = (point.by_cluster - typical * problem.sizes) / np.sqrt(problem.sizes)
-    suspects = np.argsort(misfit)[: max(_SUSPECTS, len(misfit) // 20)]
-    owners = np.repeat(suspects, _STARTS)
+    suspects = np.argsort((point.by_cluster - typical * problem.sizes) / np.sqrt(problem.sizes))
+    suspects = suspects[starts * problem.sizes[suspects] <= _MOST_ROWS / 8][:most]
+    suspects = suspects[starts * np.cumsum(problem.sizes[suspects]) <= _MOST_ROWS]
+    if not len(suspects):
+        return suspects, np.empty(0), np.empty(0)
+    owners = np.repeat(suspects, starts)
     copies, factor, scale = problem.take(owners), point.conditional.factor, point.scale
 
-    v = np.tile(rule(problem.q, 8 * _STARTS).powers[1 : 1 + problem.q, 4::8].T, (len(suspects), 1))
+    v = np.tile(rule(problem.q, 9 * starts).basis[1 : 1 + problem.q, 4::9].T, (len(suspects), 1))
     v = inside_domain(copies, point.beta, v, factor)
-    for blur in (16, 8, 4, 2, 1, 1, 0.5, 0.5):
+    for blur in (16, 8, 4, 2, 1, 0.5, 0.5):
         loss = blurred_loss(tau, scale, np.array(blur * scale / normal_check(tau)))
         step = descend(copies, loss, point.beta, v, factor, fix_beta=True)
         v = step.v
 
-    known, spread = (moment[owners] for moment in point.moments(doubt=problem.q))
-    precision = np.linalg.inv(spread)
+    # A peak whose top is far below the known one's whole integral cannot matter.
+    height = copies.sizes * np.log(tau * (1 - tau) / scale) - step.by_cluster
+    hopeful = _apart(point, owners, v) & (height > point.by_cluster[owners] - 3)
+    best = np.where(hopeful, height, -np.inf).reshape(-1, starts).argmax(axis=1)
+    picks = best + starts * np.arange(len(suspects))
+    picks = picks[hopeful[picks]]
+    return owners[picks], v[picks], step.conditional.cov[picks]
 
-    def apart(v: Array) -> Array:
-        return np.einsum("mk,mk->m", v - known, times(precision, v - known)) > _APART**2
 
-    best = -step.by_cluster.reshape(-1, _STARTS)
-    # A peak this far below the known one's whole integral cannot matter.
-    floor = point.by_cluster[owners] - copies.sizes * np.log(tau * (1 - tau) / scale) - 5
-    hopeful = (apart(v) & (best.ravel() > floor)).reshape(best.shape)
-    picks = np.where(hopeful, best, -np.inf).argmax(axis=1) + _STARTS * np.arange(len(best))
-    picks = picks[hopeful.any(axis=1)]
-    if not len(picks):
-        return None
-
-    chosen, mean, cov = copies.take(picks), v[picks], step.conditional.cov[picks]
-    integrand = Integrand(chosen, np.full(len(picks), 128 * problem.q))
-    for _ in range(3):
-        placement, _ = place_nodes(chosen, tau, point.beta, factor, scale, mean, cov)
-        found = Marginal(integrand, 0, placement, tau, width)(point.x)
-        if found is None:
-            return None
-        mean, cov = found.moments(doubt=problem.q)
-    v[picks] = mean
-    kept = apart(v)[picks]
-    return Peaks(owners[picks][kept], found.by_cluster[kept], mean[kept], cov[kept])
+def _apart(point: Evaluation, clusters: Indices, v: Array) -> Array:
+    """Return whether each v (R, q) lies outside the peak that its cluster's nodes cover."""
+    mean, cov = point.moments()
+    gap = v - mean[clusters]
+    precision = np.linalg.inv(cov[clusters] + 0.01 * point.conditional.cov[clusters])
+    return np.einsum("mk,mk->m", gap, times(precision, gap)) > _APART**2

@@ -21,15 +21,23 @@ class Rule:
     Attributes
     ----------
     log_weights : (K,) array
-    powers : (1 + q + q², K) array
-        1, z and the products of z's coordinates.
+    basis : (F, K) array
+        1, z, and the `products` of z's first coordinates.
+    pairs : (F², K) array
+        All products of two rows of the basis.
     """
 
     log_weights: Array
-    powers: Array
+    basis: Array
+    pairs: Array
 
 
-@lru_cache(maxsize=256)
+def products(q: int) -> list[tuple[int, int]]:
+    """Return the coordinates of z whose products are in the basis."""
+    return [(a, b) for a, b in ((0, 0), (1, 1), (0, 1)) if b < q - 1]
+
+
+@lru_cache(maxsize=128)
 def rule(q: int, count: int, variant: int = 0) -> Rule:
     """Return a rank-1 lattice rule, exact for a standard normal's mass, mean and covariance.
 
@@ -48,8 +56,9 @@ def rule(q: int, count: int, variant: int = 0) -> Rule:
     z = z - np.exp(mass) @ z
     values, vectors = np.linalg.eigh(z.T @ (np.exp(mass)[:, None] * z))
     z = (vectors / np.sqrt(values)) @ vectors.T @ z.T
-    products = (z[:, None] * z).reshape(q * q, count)
-    return Rule(mass + 0.5 * (z * z).sum(axis=0), np.vstack([np.ones(count), z, products]))
+    basis = np.vstack([np.ones(count), z, *(z[a] * z[b] for a, b in products(q))])
+    pairs = (basis[:, None] * basis).reshape(-1, count)
+    return Rule(mass + 0.5 * (z * z).sum(axis=0), basis, pairs)
 
 
 @cache

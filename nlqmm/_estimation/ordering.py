@@ -103,7 +103,9 @@ def _reversed(problem: Problem, beta: Array, swap: Swap) -> bool:
     return bool(problem.row_weights @ (phi[swap[0][0]] - phi[swap[1][0]]) < 0)
 
 
-def _permutation(blocks: tuple[Array, ...], slices: tuple[slice, ...], swap: Swap) -> Indices | None:
+def _permutation(
+    blocks: tuple[Array, ...], slices: tuple[slice, ...], swap: Swap
+) -> Indices | None:
     """Return the new order of the coefficients, or None if the terms' designs differ."""
     original = np.arange(slices[-1].stop)
     order = original.copy()

@@ -4,6 +4,7 @@ The checks are a search for peaks that the nodes missed, a step on four times as
 and a restart with fresh curvature. Each sends the ascent back to work when it fails.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from nlqmm._estimation.marginal import expected_curvature
 from nlqmm._estimation.modes import Peaks, other_peaks
 from nlqmm._estimation.newton import inverse, maximise, possible_gain
 from nlqmm._estimation.pilot import Pilot
-from nlqmm._estimation.records import Estimate
+from nlqmm._estimation.records import Estimate, Flag
 from nlqmm._typing import Indices
 
 _FIRST_NODES = {1: 21, 2: 55, 3: 128, 4: 256, 5: 512, 6: 1024}
@@ -61,9 +62,17 @@ def fit_quadrature(problem: Problem, pilot: Pilot, tau: float, control: Control)
         message = "The log-likelihood is at a maximum, confirmed on fresh nodes."
     else:
         message = f"On fresh nodes the log-likelihood could still rise by {promised:.2g}."
-    loglik, error = _exact_loglik(ascent, peaks)
+    loglik, error = _exact_loglik(ascent)
     estimate = ascent.estimate(settled and promised < SLIGHT, message)
-    return replace(estimate, loglik=loglik, integration_error=error)
+    # Lesser peaks are left out of the likelihood, so their mass counts as error.
+    missed = 0.0
+    if peaks is not None:
+        odds = peaks.log_integrals - ascent.point.by_cluster[peaks.clusters]
+        missed = problem.weights[peaks.clusters] @ np.logaddexp(0, odds)
+    flags = (Flag("several_peaks"),) if ascent.jumped or missed > 0.2 else ()
+    return replace(
+        estimate, loglik=loglik, integration_error=math.hypot(error, missed), flags=flags
+    )
 
 
 def refit_quadrature(problem: Problem, pilot: Pilot, tau: float, control: Control) -> Estimate:
@@ -77,21 +86,22 @@ def refit_quadrature(problem: Problem, pilot: Pilot, tau: float, control: Contro
     if not settled and not control.nodes:
         ascent.integrand = Integrand(problem, 4 * ascent.integrand.counts)
         settled = ascent.climb(30 * control.tol)
-    return ascent.estimate(settled, f"The log-likelihood {'settled' if settled else 'kept rising'}.")
+    return ascent.estimate(
+        settled, f"The log-likelihood {'settled' if settled else 'kept rising'}."
+    )
 
 
 def _climb_highest_peaks(ascent: Ascent, tol: float) -> tuple[bool, Peaks | None]:
     """Climb until no cluster has a higher peak; return whether it settled, and lesser peaks."""
-    for _ in range(_MAX_CHECKS):
+    for attempt in range(_MAX_CHECKS):
         settled = _climb_with_restarts(ascent, tol)
-        peaks = other_peaks(ascent.problem, ascent.point, ascent.tau, WIDTH)
+        peaks = other_peaks(ascent.problem, ascent.point, ascent.tau, WIDTH, thorough=attempt > 0)
         if peaks is None:
             return settled, None
         higher = peaks.log_integrals > ascent.point.by_cluster[peaks.clusters] + 0.3
         if not higher.any():
             return settled, peaks
-        ascent.place(Peaks(*(part[higher] for part in peaks)))
-        ascent.point = required(ascent.objective(ascent.integrand)(ascent.point.x))
+        ascent.jump(Peaks(*(part[higher] for part in peaks)))
     return False, None
 
 
@@ -99,7 +109,7 @@ def _climb_with_restarts(ascent: Ascent, tol: float) -> bool:
     """Climb until a restart gains nothing: on a curved ridge, learnt curvature is too stiff."""
     settled = ascent.climb(tol)
     for _ in range(30):
-        expected = expected_curvature(ascent.problem, ascent.given)
+        expected = expected_curvature(ascent.problem, ascent.placement.given)
         if not settled or possible_gain(expected, ascent.point.gradient) < SLIGHT:
             return settled
         before, ascent.curvature = ascent.point.value, expected
@@ -126,7 +136,7 @@ def _check(ascent: Ascent, tol: float) -> tuple[float, Indices]:
     return promised, np.minimum(np.where(guilty, 4, 1) * counts, _MAX_NODES)
 
 
-def _exact_loglik(ascent: Ascent, peaks: Peaks | None) -> tuple[float, float]:
+def _exact_loglik(ascent: Ascent) -> tuple[float, float]:
     """Return the log-likelihood with the exact loss on two fresh rules, and its error."""
     weights, counts = ascent.problem.weights, 4 * ascent.integrand.counts
     for _ in range(4):
@@ -140,12 +150,6 @@ def _exact_loglik(ascent: Ascent, peaks: Peaks | None) -> tuple[float, float]:
         if weights @ (rough * errors**2) <= 0.1 * weights @ errors**2:
             break
         counts = np.where(rough, 4, 1) * counts
-    by_cluster = np.logaddexp(one, other) - np.log(2)
+    loglik = weights @ (np.logaddexp(one, other) - np.log(2))
     # Clusters' errors are mostly independent, but a shared one shows in their sum.
-    error = max(np.linalg.norm(weights * errors), abs(weights @ errors))
-    # Lesser peaks count in the likelihood. The ascent ignored them, so they count as error too.
-    extra = 0.0
-    if peaks:
-        odds = peaks.log_integrals - by_cluster[peaks.clusters]
-        extra = weights[peaks.clusters] @ np.logaddexp(0, odds)
-    return float(weights @ by_cluster + extra), float(np.hypot(error, extra))
+    return float(loglik), float(max(np.linalg.norm(weights * errors), abs(weights @ errors)))

@@ -8,7 +8,13 @@ from nlqmm._typing import Array
 
 Method = Literal["quadrature", "laplace", "nlrq", "nlme", "nls"]
 FlagKind = Literal[
-    "zero_variance", "perfect_correlation", "collapsed", "thin_tail", "unidentified", "fallback"
+    "zero_variance",
+    "perfect_correlation",
+    "collapsed",
+    "thin_tail",
+    "unidentified",
+    "several_peaks",
+    "fallback",
 ]
 
 
@@ -63,6 +69,7 @@ class Flag:
     ``collapsed``: the paper's algorithm shrank those in ``index`` to nearly nothing.
     ``thin_tail``: only ``index[0]`` rows are expected beyond the curve.
     ``unidentified``: the data barely determine the fixed effects in ``index``.
+    ``several_peaks``: some clusters fit in two distant ways, so the maximum may be a local one.
     ``fallback``: a starting fit failed; ``detail`` is a sentence on what replaced it.
     """
 

@@ -85,6 +85,13 @@ def _flag_note(model: Model, flag: Flag) -> Note:
             "errors well. Use a level nearer 0.5, or more data.",
             EstimateWarning,
         )
+    if flag.kind == "several_peaks":
+        return Note(
+            "Some clusters fit the curve in two very different ways, so the likelihood may have a "
+            "higher maximum than this one. Compare llf from other starts. Fewer random effects, "
+            "or writing a parameter that must be positive as exp(...), often cures this.",
+            EstimateWarning,
+        )
     if flag.kind == "unidentified":
         return Note(
             f"The data barely determine {_listed([model.fixed_names[i] for i in flag.index])}: "
