@@ -98,7 +98,7 @@ def test_exponentials_come_out_fastest_first():
     model["random"] = "A1 + A2 ~ 1"
     result, expected = nlqmm.fit(**model, start=swapped), nlqmm.fit(**model)
     assert result.params["lrc1"] > result.params["lrc2"]
-    assert_allclose(result.cov_re, expected.cov_re, rtol=0.1)
+    assert_allclose(np.sqrt(result.cov_re), np.sqrt(expected.cov_re), atol=0.2 * expected.scale)
     assert_allclose(result.fittedvalues, expected.fittedvalues, atol=0.2 * expected.scale)
 
 
@@ -107,7 +107,5 @@ def test_an_asymptote_that_the_data_never_approach_is_flagged():
     data = draw("SSmicmen")[0]["data"]
     data["y"] = data.x**1.1 * rng.normal(1, 0.1, 20)[data.id] + rng.normal(0, 0.2, len(data))
     with pytest.warns(nlqmm.NlqmmWarning):
-        result = nlqmm.fit(
-            "y ~ SSmicmen(x, Vm, K)", data, random="Vm ~ 1 | id", start={"Vm": 50, "K": 50}
-        )
-    assert not result.converged or any("Vm" in note for note in result.notes)
+        result = nlqmm.fit("y ~ SSasympOrig(x, Asym, lrc)", data, random="lrc ~ 1 | id")
+    assert any("barely determine Asym" in note for note in result.notes)

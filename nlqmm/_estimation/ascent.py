@@ -129,13 +129,13 @@ class Ascent:
         """Return the current point as an estimate, with its smoothed log-likelihood."""
         point = self.point
         factor = point.conditional.factor
-        mean, cov = point.moments()
+        effects, effects_sd = point.effects()
         return Estimate(
             beta=point.beta,
             cov=factor @ factor.T,
             scale=point.scale,
-            effects=mean @ factor.T,
-            effects_sd=np.sqrt(np.abs(np.einsum("mkk->mk", factor @ cov @ factor.T))),
+            effects=effects,
+            effects_sd=effects_sd,
             loglik=point.value,
             n_params=len(point.x),
             converged=converged,

@@ -50,7 +50,7 @@ def flags(problem: Problem, estimate: Estimate, tau: float | None) -> tuple[Flag
     fitted, x, z = problem.linearise(estimate.beta, u)
     sd = estimate.scale / (1 if tau is None else normal_check(tau))
     noise = sd * np.abs(fitted) ** (estimate.power or 0) / np.sqrt(problem.row_weights)
-    if weak := _dependent(x) or _adrift(problem, estimate.beta, u, x, noise):
+    if weak := _dependent(x) or _adrift(problem, estimate.beta, u, noise):
         found.append(Flag("unidentified", weak))
     if problem.q:
         found += _boundaries(estimate.cov, noise**-2 @ (z * z) / problem.weights.sum())
@@ -76,23 +76,27 @@ def _dependent(x: Array) -> tuple[int, ...]:
     return tuple(np.flatnonzero((null**2).sum(axis=1) > 1e-4).tolist())
 
 
-def _adrift(problem: Problem, beta: Array, u: Array, x: Array, noise: Array) -> tuple[int, ...]:
+def _adrift(problem: Problem, beta: Array, u: Array, noise: Array) -> tuple[int, ...]:
     """Return the coefficients that have run off along a plateau or an endless ridge.
 
     There a step of one standard error does almost nothing to the curve, or wrecks it.
     """
-    norms, values, vectors = _directions(x / noise[:, None])
-    fitted = problem.predict(beta, u)
 
-    def unruly(step: Array) -> bool:
-        moves = [
-            np.linalg.norm((problem.predict(beta + s, u) - fitted) / noise) for s in (step, -step)
-        ]
-        return any(move < 0.1 or move > 1000 for move in moves)
+    def unruly(step: Array, u: Array | None) -> bool:
+        fitted = problem.predict(beta, u)
+        moves = [(problem.predict(beta + s, u) - fitted) / noise for s in (step, -step)]
+        return any(size < 0.1 or size > 1000 for size in np.linalg.norm(moves, axis=1))
 
-    alone = tuple(k for k, step in enumerate(np.diag(1 / norms)) if unruly(step))
-    if alone or not unruly(vectors[:, 0] / norms / np.sqrt(np.abs(values[0]))):
+    norms = np.linalg.norm(problem.linearise(beta, u)[1] / noise[:, None], axis=0)
+    if alone := tuple(k for k, step in enumerate(np.diag(1 / norms)) if unruly(step, u)):
         return alone
+    # The effects grow along a ridge too, so holding them fixed would hide it.
+    x = problem.linearise(beta)[1] / noise[:, None]
+    if not np.isfinite(x).all():
+        return ()
+    norms, values, vectors = _directions(x)
+    if not unruly(vectors[:, 0] / norms / np.sqrt(np.abs(values[0])), None):
+        return ()
     return tuple(np.flatnonzero(vectors[:, 0] ** 2 > 0.01).tolist())
 
 

@@ -52,6 +52,11 @@ class Evaluation:
         mean, cov = self._basis_moments()
         return times(self.nodes, mean), self.nodes @ cov @ transposed(self.nodes)
 
+    def effects(self) -> tuple[Array, Array]:
+        """Return u's conditional means and SDs, (M, q) each."""
+        factor, (mean, cov) = self.conditional.factor, self.moments()
+        return mean @ factor.T, np.sqrt(np.abs(np.einsum("mkk->mk", factor @ cov @ factor.T)))
+
     def ridge(self) -> tuple[Array, Array]:
         """Return the integrand's centres (M, q), and its covariances (M, q, q) once unbent."""
         q = self.nodes.shape[1]

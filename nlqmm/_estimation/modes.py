@@ -58,9 +58,9 @@ def other_peaks(
         found = Marginal(integrand, 0, placement, tau, width)(point.x)
         if found is None:
             return None
-        mean, cov = found.ridge()
+        (mean, cov), log_integrals = found.ridge(), found.by_cluster
     kept = _apart(point, clusters, mean)
-    return Peaks(clusters[kept], found.by_cluster[kept], mean[kept], cov[kept])
+    return Peaks(clusters[kept], log_integrals[kept], mean[kept], cov[kept])
 
 
 def _candidates(

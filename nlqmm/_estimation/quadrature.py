@@ -62,17 +62,14 @@ def fit_quadrature(problem: Problem, pilot: Pilot, tau: float, control: Control)
         message = "The log-likelihood is at a maximum, confirmed on fresh nodes."
     else:
         message = f"On fresh nodes the log-likelihood could still rise by {promised:.2g}."
-    loglik, error = _exact_loglik(ascent)
-    estimate = ascent.estimate(settled and promised < SLIGHT, message)
     # Lesser peaks are left out of the likelihood, so their mass counts as error.
     missed = 0.0
     if peaks is not None:
         odds = peaks.log_integrals - ascent.point.by_cluster[peaks.clusters]
         missed = problem.weights[peaks.clusters] @ np.logaddexp(0, odds)
     flags = (Flag("several_peaks"),) if ascent.jumped or missed > 0.2 else ()
-    return replace(
-        estimate, loglik=loglik, integration_error=math.hypot(error, missed), flags=flags
-    )
+    estimate = replace(ascent.estimate(settled and promised < SLIGHT, message), flags=flags)
+    return _with_exact_loss(ascent, estimate, missed)
 
 
 def refit_quadrature(problem: Problem, pilot: Pilot, tau: float, control: Control) -> Estimate:
@@ -136,20 +133,24 @@ def _check(ascent: Ascent, tol: float) -> tuple[float, Indices]:
     return promised, np.minimum(np.where(guilty, 4, 1) * counts, _MAX_NODES)
 
 
-def _exact_loglik(ascent: Ascent) -> tuple[float, float]:
-    """Return the log-likelihood with the exact loss on two fresh rules, and its error."""
+def _with_exact_loss(ascent: Ascent, estimate: Estimate, missed: float) -> Estimate:
+    """Recompute the log-likelihood and the effects with the exact loss, on two fresh rules."""
     weights, counts = ascent.problem.weights, 4 * ascent.integrand.counts
     for _ in range(4):
         integrand = Integrand(ascent.problem, counts)
-        one, other = (
-            required(ascent.objective(integrand, variant, 0.0)(ascent.point.x)).by_cluster
-            for variant in (2, 3)
-        )
-        errors = (one - other) / 2
+        one, other = (required(ascent.objective(integrand, k, 0.0)(ascent.point.x)) for k in (2, 3))
+        errors = (one.by_cluster - other.by_cluster) / 2
         rough = (np.abs(errors) > _CLUSTER_ERROR) & (counts <= _MAX_NODES)
         if weights @ (rough * errors**2) <= 0.1 * weights @ errors**2:
             break
         counts = np.where(rough, 4, 1) * counts
-    loglik = weights @ (np.logaddexp(one, other) - np.log(2))
+    effects, effects_sd = np.mean([one.effects(), other.effects()], axis=0)
     # Clusters' errors are mostly independent, but a shared one shows in their sum.
-    return float(loglik), float(max(np.linalg.norm(weights * errors), abs(weights @ errors)))
+    error = max(np.linalg.norm(weights * errors), abs(weights @ errors))
+    return replace(
+        estimate,
+        effects=effects,
+        effects_sd=effects_sd,
+        loglik=float(weights @ (np.logaddexp(one.by_cluster, other.by_cluster) - np.log(2))),
+        integration_error=math.hypot(error, missed),
+    )

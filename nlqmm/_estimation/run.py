@@ -11,7 +11,7 @@ from nlqmm._errors import EstimationError
 from nlqmm._estimation.diagnosis import Unidentified, flags, require_identified
 from nlqmm._estimation.laplace import fit_laplace
 from nlqmm._estimation.nlme import fit_nlme
-from nlqmm._estimation.nlrq import fit_nlrq
+from nlqmm._estimation.nlrq import fit_nlrq, minimise_smoothed
 from nlqmm._estimation.nls import fit_nls
 from nlqmm._estimation.ordering import in_order, in_order_of, other_orders, start_in_order_of
 from nlqmm._estimation.pilot import cold_pilot, warm_pilot
@@ -21,6 +21,10 @@ from nlqmm._estimation.starts import candidates
 from nlqmm._typing import Array, Indices
 
 __all__ = ["Unidentified", "estimate", "refit"]
+
+# With so few clusters a resample's likelihood often has several maxima. Refits would cling to the
+# one next to the estimate and shrink the standard errors, so they start from a pooled curve.
+_FEW_CLUSTERS = 10
 
 
 def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
@@ -70,10 +74,12 @@ def refit(
     def attempt(beta: Array) -> Estimate:
         if settings.method != "quadrature" or tau is None or not sample.q:
             return _fit(sample, settings, _restart(sample, start), beta)
-        if warm:
-            pilot = warm_pilot(sample, replace(fitted, effects=fitted.effects[counts > 0]), tau)
-        else:
+        if not warm:
             pilot = cold_pilot(sample, beta, tau)
+        elif len(counts) <= _FEW_CLUSTERS:
+            pilot = cold_pilot(sample, _pooled_median(sample, beta), tau)
+        else:
+            pilot = warm_pilot(sample, replace(fitted, effects=fitted.effects[counts > 0]), tau)
         return refit_quadrature(sample, pilot, tau, settings.control)
 
     with np.errstate(all="ignore"):
@@ -81,6 +87,12 @@ def refit(
         starts = [fitted.beta] if warm else candidates(sample, start.beta)
         starts = [start_in_order_of(sample, beta, fitted.beta) for beta in starts]
         return in_order_of(sample, _best(starts, attempt), fitted.beta)
+
+
+def _pooled_median(sample: Problem, beta: Array) -> Array:
+    """Return a rough median curve through all the rows, from β (p,)."""
+    omega = 2 * float(np.median(np.abs(sample.y - sample.predict(beta)))) + sample.resolution
+    return minimise_smoothed(sample.pooled(), beta, 0.5, omega, tol=1e-3, max_steps=8).beta
 
 
 def _restart(sample: Problem, start: Start) -> Start:
