@@ -22,8 +22,10 @@ import pandas as pd
 from scipy.special import chdtri, ndtri
 
 from nlqmm._api import fit, nlrq
-from nlqmm._errors import LoadError, NlqmmError, NlqmmWarning, SpecificationError
+from nlqmm._checks import check_choice, check_names, check_whole
+from nlqmm._errors import LoadError, NlqmmError, NlqmmWarning
 from nlqmm._inference.parallel import run_tasks
+from nlqmm._results.arguments import check_tau
 
 __all__ = ["generate", "specification", "study", "truth"]
 
@@ -57,9 +59,7 @@ _METHODS = ("quadrature", "laplace", "nlrq")
 
 
 def _scenario(number: int) -> _Scenario:
-    if number not in tuple(_SCENARIOS):
-        raise SpecificationError(f"scenario must be 1, 2, 3 or 4, not {number!r}.")
-    return _SCENARIOS[number]
+    return _SCENARIOS[check_choice("scenario", number, tuple(_SCENARIOS))]
 
 
 def generate(scenario: int, *, clusters: int = 100, rows: int = 10, seed: int = 0) -> pd.DataFrame:
@@ -79,8 +79,7 @@ def generate(scenario: int, *, clusters: int = 100, rows: int = 10, seed: int = 
     """
     chosen = _scenario(scenario)
     for name, value, least in (("clusters", clusters, 1), ("rows", rows, 1), ("seed", seed, 0)):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise SpecificationError(f"{name} must be a whole number from {least}, not {value!r}.")
+        check_whole(name, value, least)
     rng = np.random.default_rng([scenario, seed])
     cluster = np.repeat(np.arange(clusters), rows)
     factor = np.linalg.cholesky(chosen.cov)
@@ -138,8 +137,7 @@ def truth(scenario: int, tau: float = 0.5) -> pd.Series:
         quantile curve is not a biexponential.
     """
     chosen = _scenario(scenario)
-    if not 0 < tau < 1:
-        raise SpecificationError(f"tau must lie between 0 and 1, not {tau!r}.")
+    check_tau([tau])
     e = _ERROR_SIZE[scenario] * (chdtri(3, 1 - tau) if scenario in _SKEWED else ndtri(tau))
     beta, cov = pd.Series(chosen.beta, dtype=float), np.array(chosen.cov, dtype=float)
     if scenario == 3:
@@ -193,11 +191,9 @@ def study(
         ``message``, the coefficients, and Σ's elements such as ``var(xmid)``.
     """
     _scenario(scenario)
-    if unknown := [method for method in methods if method not in _METHODS]:
-        raise SpecificationError(f"methods must be a list out of {_METHODS}, not {unknown[0]!r}.")
-    wanted = [
-        (scenario, m, float(tau), r) for r in range(replicates) for m in methods for tau in taus
-    ]
+    methods = [check_choice("method", name, _METHODS) for name in check_names("methods", methods)]
+    levels, seeds = check_tau(taus)[0], range(check_whole("replicates", replicates, 1))
+    wanted = [(scenario, method, tau, r) for r in seeds for method in methods for tau in levels]
     path = None if checkpoint is None else Path(checkpoint)
     done = _resume(path) if path and path.exists() else {}
     missing = [task for task in wanted if task not in done]

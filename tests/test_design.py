@@ -26,7 +26,7 @@ def soybean(data=SOY, **changes):
 
 
 def arrays(model):
-    problem = model.problem
+    problem = model._problem
     parts = (*problem.x, *problem.fixed, *problem.random, problem.y, problem.sizes, problem.weights)
     return [part.tolist() for part in parts]
 
@@ -48,14 +48,14 @@ def test_soybean_matrices_are_the_papers():
         *(f"scal.{name}" for name in years),
     )
     assert model.random_names == ("Asym",)
-    assert (model.numeric, model.factors) == (("Time",), ("Year", "Variety"))
+    assert (model._numeric, model._factors) == (("Time",), ("Year", "Variety"))
 
 
 @pytest.mark.parametrize("terms", [terms for terms in R["matrices"] if terms != SPLINE])
 def test_matrices_equal_rs_on_fitted_and_new_rows(terms):
     model, expected = build_linear_model(f"y ~ {terms}", DATA), R["matrices"][terms]
     assert_allclose(model.F[:, 0], expected["fitted"], atol=1e-9)
-    assert_allclose(model.encode(NEW, effects=False).rows.fixed[0], expected["new"], atol=1e-8)
+    assert_allclose(model._encode(NEW, effects=False).rows.fixed[0], expected["new"], atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_matrices_equal_rs_on_fitted_and_new_rows(terms):
 )
 def test_natural_spline_spans_rs(terms):
     model, expected = build_linear_model(f"y ~ {terms}", DATA), R["matrices"][SPLINE]
-    ours = np.vstack([model.F[:, 0], model.encode(NEW, effects=False).rows.fixed[0]])
+    ours = np.vstack([model.F[:, 0], model._encode(NEW, effects=False).rows.fixed[0]])
     theirs = np.vstack([expected["fitted"], expected["new"]])
     assert ours.shape == theirs.shape
     assert_allclose(ours @ np.linalg.lstsq(ours, theirs, rcond=None)[0], theirs, atol=1e-8)
@@ -101,7 +101,7 @@ def test_random_terms():
     )
     assert_array_equal(model.G[:, 0, :4].T, [np.ones(24), DATA.z, v, DATA.z * v])
     assert_array_equal(model.G[:, 1, 4:].T, [~v, v])
-    new = model.encode(DATA[["x"]], effects=False)
+    new = model._encode(DATA[["x"]], effects=False)
     assert (new.rows.p, new.rows.q) == (2, 0)
 
 
@@ -118,7 +118,7 @@ def test_random_terms():
 def test_spellings_of_effects(changes):
     model = soybean(**changes)
     assert arrays(model) == arrays(soybean())
-    assert arrays(build_model(LOGISTIC, SOY, **model.arguments)) == arrays(model)
+    assert arrays(build_model(LOGISTIC, SOY, **model._arguments)) == arrays(model)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_spellings_of_effects(changes):
 def test_which_parameters_are_random(options, names):
     model = build_model(LOGISTIC, SOY, **options)
     assert model.random_names == names
-    assert len(model.clusters) == len(model.problem.sizes) == (48 if options else len(SOY))
+    assert len(model.clusters) == len(model._problem.sizes) == (48 if options else len(SOY))
 
 
 @pytest.mark.parametrize(
@@ -165,8 +165,8 @@ def test_row_order_leaves_no_trace(group):
     model = build_model("y ~ A + B*x", shuffled, **options)
     assert arrays(model) == arrays(build_model("y ~ A + B*x", data, **options))
     pd.testing.assert_series_equal(model.endog, shuffled.y)
-    assert_array_equal(model.to_user(model.problem.row_weights), shuffled.g)
-    labels = model.clusters[model.to_user(model.problem.cluster)]
+    assert_array_equal(model._to_user(model._problem.row_weights), shuffled.g)
+    labels = model.clusters[model._to_user(model._problem.cluster)]
     assert_array_equal(labels, shuffled.g if group else shuffled.index)
 
 
@@ -176,7 +176,7 @@ def test_dropped_rows_teach_nothing():
     with pytest.warns(DataWarning, match="Dropped 1 of 25"):
         model = build_linear_model(formula, data, group="n")
     assert arrays(model) == arrays(build_linear_model(formula, DATA, group="n"))
-    assert (model.n_dropped, len(model.data), len(model.source)) == (1, 24, 25)
+    assert (model.n_dropped, len(model.data), len(model._source)) == (1, 24, 25)
 
 
 def test_subtracted_column_is_not_used():
@@ -194,7 +194,7 @@ def test_model_keeps_its_own_copy():
 
 def test_start_vector():
     model = soybean(fixed=["Asym ~ Variety", "xmid ~ 0 + Variety"])
-    vector, nan = model.start_vector, np.nan
+    vector, nan = model._start_vector, np.nan
     assert_array_equal(vector(None), [nan] * 5)
     assert_allclose(vector({"Asym": 20, "xmid": 50}), [20, 0, 50, 50, nan])
     assert_array_equal(vector({"Asym.Variety[T.P]": 3, "Asym": 20}), [20, 3, nan, nan, nan])
@@ -211,10 +211,10 @@ def test_start_vector():
 def test_incomplete_new_rows_are_masked():
     model = build_linear_model("y ~ a + poly(x, 2)", DATA)
     new = pd.DataFrame({"a": [None, "q", "p", " "], "x": [2, DATA.x[1], None, 2]}, index=[*"wxyz"])
-    encoded = model.encode(new, effects=True)
+    encoded = model._encode(new, effects=True)
     assert encoded.complete.tolist() == [False, True, False, False]
     assert_allclose(encoded.rows.fixed[0], model.F[1])
-    assert model.encode(new[:1], effects=True).rows.fixed[0].shape == (0, 5)
+    assert model._encode(new[:1], effects=True).rows.fixed[0].shape == (0, 5)
 
 
 @pytest.mark.parametrize(
@@ -231,15 +231,15 @@ def test_incomplete_new_rows_are_masked():
 def test_labels_match_by_meaning_but_never_by_guess(fitted, asked, codes):
     data = DATA.assign(g=pd.Series(fitted).repeat(12).array)
     model = build_linear_model("y ~ x", data, group="g")
-    assert model.cluster_codes({"g": pd.Series(asked, dtype=object)}).tolist() == codes
-    assert model.cluster_codes({"x": [1, 2]}).tolist() == [-1, -1]
+    assert model._cluster_codes({"g": pd.Series(asked, dtype=object)}).tolist() == codes
+    assert model._cluster_codes({"x": [1, 2]}).tolist() == [-1, -1]
 
 
 def test_strata():
     model = soybean(SOY.sample(frac=1, random_state=0), fixed=None)
-    assert_array_equal(model.strata_codes(["Year", "Variety"]), np.repeat(range(6), 8))
+    assert_array_equal(model._strata_codes(["Year", "Variety"]), np.repeat(range(6), 8))
     with pytest.raises(DataError, match="'Time' must be constant within each cluster"):
-        model.strata_codes("Time")
+        model._strata_codes("Time")
 
 
 @pytest.mark.parametrize(

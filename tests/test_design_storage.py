@@ -40,11 +40,11 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def reloaded(model):
-    copy = Model.from_dict(json.loads(json.dumps(model.to_dict(), allow_nan=False)))
+    copy = Model._from_dict(json.loads(json.dumps(model._to_dict(), allow_nan=False)))
     assert_array_equal(copy.F, model.F)
     assert_array_equal(copy.G, model.G)
-    assert_array_equal(copy.problem.y, model.problem.y)
-    assert (copy.arguments, copy.fixed_names) == (model.arguments, model.fixed_names)
+    assert_array_equal(copy.problem.y, model._problem.y)
+    assert (copy.arguments, copy.fixed_names) == (model._arguments, model.fixed_names)
     return copy
 
 
@@ -59,7 +59,7 @@ def test_labels_of_any_kind(kind):
     copy = reloaded(model)
     pd.testing.assert_frame_equal(copy.data, data, check_like=True)
     pd.testing.assert_index_equal(copy.clusters, model.clusters)
-    assert_array_equal(copy.cluster_codes(data), model.to_user(model.problem.cluster))
+    assert_array_equal(copy.cluster_codes(data), model._to_user(model._problem.cluster))
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_dropped_rows_transforms_and_declared_parameters():
         model = build_model("y ~ A + B*x", data, group="g", mixed=False, **options)
     copy = reloaded(model)
     assert (copy.n_dropped, copy.random_names, copy.problem.total) == (1, (), 22)
-    assert "secret" not in json.dumps(model.to_dict())
+    assert "secret" not in json.dumps(model._to_dict())
     for each in (copy, pickle.loads(pickle.dumps(model))):
         assert_array_equal(each.encode(data[-1:], effects=True).rows.fixed[0], model.F[-1:, 0, :-1])
 
@@ -146,8 +146,8 @@ def test_the_format_is_stable():
         "random_names": ["A"],
         "clusters": ["7", "2024-01-02"],
     }
-    model = Model.from_dict(saved)
-    assert model.problem.y.tolist() == [2, 3, 1.5]
+    model = Model._from_dict(saved)
+    assert model._problem.y.tolist() == [2, 3, 1.5]
     assert model.clusters.tolist() == [7, dt.date(2024, 1, 2)]
 
 
@@ -169,4 +169,4 @@ def test_damage_is_refused(path, value, error):
         part = part[key]
     part[path[-1]] = value
     with pytest.raises(error):
-        Model.from_dict(saved)
+        Model._from_dict(saved)

@@ -102,3 +102,14 @@ def test_minus_y_at_the_opposite_level_is_the_mirror_image(method, seed, tau):
     result = run(method, model, 1 - tau, data=model["data"].assign(y=lambda d: -d.y))
     assert_same(result, expected, {"Asym": -1})
     assert result.llf == pytest.approx(expected.llf, abs=0.05)
+
+
+@pytest.mark.parametrize("method", ["quadrature", "laplace", "nlrq"])
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_the_unit_of_the_weights_only_scales_the_likelihood(method, unit):
+    model, _ = draw("SSasymp", 12, "skewed")
+    data = model["data"].assign(w=lambda d: 0.5 + d.id % 2, scaled=lambda d: unit * d.w)
+    result = run(method, model, 0.8, data=data, weights="scaled")
+    expected = run(method, model, 0.8, data=data, weights="w")
+    assert_same(result, expected)
+    assert result.llf == pytest.approx(unit * expected.llf)

@@ -213,13 +213,15 @@ def test_caterpillar_keeps_labels_with_their_effects():
         assert_allclose(bars, np.column_stack([effects - half, effects + half]), atol=1e-6)
 
 
-def test_the_laplace_algorithm_gets_modes_without_intervals():
+def test_the_laplace_algorithm_gets_modes_with_intervals_near_the_default_methods():
     data = nlqmm.datasets.load("soybean")
     res = nlqmm.fit(soybean_mean().model.formula, data, random="Asym ~ 1 | Plot", method="laplace")
     ax = res.plot_random_effects()
     assert_allclose(ax.lines[0].get_xdata(), np.sort(res.random_effects["Asym"]))
-    assert not ax.collections
-    assert ax.get_title().startswith("Conditional modes\n")
+    widths = [np.ptp(bar[:, 0]) for bar in ax.collections[0].get_segments()]
+    exact = res.update(method="quadrature").random_effects_sd["Asym"]
+    assert np.median(widths) == pytest.approx(2 * 1.96 * exact.median(), rel=0.35)
+    assert ax.get_title().startswith("Conditional modes with")
 
 
 def test_convergence_trace():

@@ -131,7 +131,7 @@ def test_the_gradient_equals_finite_differences(covariance):
         weights="w",
         covariance=covariance,
     )
-    problem = fitted.model.problem
+    problem = fitted.model._problem
     pilot = cold_pilot(problem, fitted.params.to_numpy(), 0.3)
     search = Ascent(problem, pilot, 0.3, count=32, max_rounds=0)
     objective = search.objective(search.integrand)

@@ -128,3 +128,15 @@ def test_crossing_curves_warn_and_can_be_rearranged(levels):
     assert bands.loc[0.25].equals(levels[0.25].get_prediction(new))
     ordered = levels.predict(new, rearrange=True)
     np.testing.assert_array_equal(ordered[sorted(TAUS)], np.sort(raw, axis=1))
+
+
+def test_numbers_and_frames_gain_the_level_as_an_index():
+    trees = nlqmm.datasets.load("orange")
+    formula = "circumference ~ SSlogis(age, Asym, xmid, scal)"
+    both = nlqmm.fit(formula, trees, [0.25, 0.75], random="Asym ~ 1 | Tree")
+    upper = nlqmm.fit(formula, trees, 0.75, random="Asym ~ 1 | Tree")
+    for name in ("scale", "llf", "aic", "bic"):
+        assert getattr(both, name)[0.75] == getattr(upper, name)
+    assert both.cov_re.loc[0.75].equals(upper.cov_re)
+    assert both.random_effects.loc[0.75].equals(upper.random_effects)
+    assert both.coef().loc[0.75].equals(upper.coef())

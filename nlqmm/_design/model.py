@@ -1,6 +1,6 @@
 """A model: a specification joined to its data, with the labels that the problem lacks.
 
-`Model.to_dict` is part of the file format, so its keys may be added to but never changed. Loading
+`Model._to_dict` is part of the file format, so its keys may be added to but never changed. Loading
 builds the model again from its text and data, which passes every check and learns the same levels
 and transforms, and then compares the labels with the saved ones.
 
@@ -52,8 +52,7 @@ class NewRows:
 class Model:
     """A curve with its fixed and random terms, and the data that it is fitted to.
 
-    A result holds one as ``model``. Only the attributes below, `endog`, `F` and `G` are meant for
-    users; the rest serves the package's later stages.
+    A result holds one as ``model``. Its underscored members serve the package's later stages.
 
     Attributes
     ----------
@@ -61,8 +60,6 @@ class Model:
         The formula, and its left side.
     curve : Curve
         The parsed curve, with its ``parameters``, ``expression`` and ``derivatives``.
-    linear : bool
-        Whether the formula's right side is terms, as in `nlqmm.lqmm`.
     group, weights : str or None
         Column names.
     covariance : {"diag", "full", "identity", "compound"}
@@ -72,8 +69,6 @@ class Model:
         The clusters' labels. With no group, each row is a cluster.
     data : DataFrame
         A copy of the rows used, on the user's index and in the user's order.
-    numeric, factors : tuple of str
-        The predictor columns, by kind.
     n_dropped : int
         Rows left out for missing values.
     """
@@ -81,16 +76,16 @@ class Model:
     def __init__(self, spec: Specification, parts: Assembly) -> None:
         self._spec, self._design, self._order = spec, parts.design, parts.order
         self.formula, self.response = spec.formula, spec.response.text
-        self.curve, self.linear = spec.curve, spec.linear
+        self.curve, self._linear = spec.curve, spec.linear
         self.group: str | None = spec.arguments["group"]
         self.weights: str | None = spec.arguments["weights"]
         self.covariance: str = spec.arguments["covariance"]
-        self.problem, self.clusters = parts.problem, parts.clusters
+        self._problem, self.clusters = parts.problem, parts.clusters
         self.fixed_names, self.random_names = parts.fixed_names, parts.random_names
-        self.source, self.data = parts.source, parts.data
-        self.n_dropped = len(self.source) - len(self.data)
-        self.factors = parts.design.factors
-        self.numeric = tuple(name for name in parts.design.columns if name not in self.factors)
+        self._source, self.data = parts.source, parts.data
+        self.n_dropped = len(self._source) - len(self.data)
+        self._factors = parts.design.factors
+        self._numeric = tuple(name for name in parts.design.columns if name not in self._factors)
 
     def __repr__(self) -> str:
         clusters = "" if self.group is None else f" in {len(self.clusters)} clusters"
@@ -99,17 +94,17 @@ class Model:
     @property
     def endog(self) -> pd.Series:
         """The response, after any expression on the formula's left side."""
-        return pd.Series(self.to_user(self.problem.y), self.data.index, name=self.response)
+        return pd.Series(self._to_user(self._problem.y), self.data.index, name=self.response)
 
     @property
     def F(self) -> Array:
         """Each row's matrix F in φ = Fβ + Gu: (rows, parameters, fixed effects)."""
-        return self._stack(self.problem.fixed, self.problem.fixed_slices)
+        return self._stack(self._problem.fixed, self._problem.fixed_slices)
 
     @property
     def G(self) -> Array:
         """Each row's matrix G in φ = Fβ + Gu: (rows, parameters, random effects)."""
-        return self._stack(self.problem.random, self.problem.random_slices)
+        return self._stack(self._problem.random, self._problem.random_slices)
 
     def _stack(self, blocks: Sequence[Array], slices: Sequence[slice]) -> Array:
         matrices = np.zeros((len(self.data), len(blocks), slices[-1].stop))
@@ -118,24 +113,24 @@ class Model:
         return matrices
 
     @property
-    def arguments(self) -> dict[str, Any]:
-        """Internal: the keyword arguments that build it again, in a form that JSON can hold."""
+    def _arguments(self) -> dict[str, Any]:
+        """The keyword arguments that build it again, in a form that JSON can hold."""
         items = self._spec.arguments.items()
         return {key: list(value) if isinstance(value, list) else value for key, value in items}
 
-    def to_user(self, values: Array) -> Array:
-        """Internal: put (N, ...) values from the problem's order into that of ``data``."""
+    def _to_user(self, values: Array) -> Array:
+        """Put (N, ...) values from the problem's order into that of ``data``."""
         values = np.asarray(values)
         result = np.empty_like(values)
         result[self._order] = values
         return result
 
-    def start_vector(self, start: Mapping[str, Any] | pd.Series | Sequence[float] | None) -> Array:
-        """Internal: return starting values as β (p,), with NaN where none is given."""
-        return given.start_vector(start, self.problem, self.fixed_names, self.linear)
+    def _start_vector(self, start: Mapping[str, Any] | pd.Series | Sequence[float] | None) -> Array:
+        """Return starting values as β (p,), with NaN where none is given."""
+        return given.start_vector(start, self._problem, self.fixed_names, self._linear)
 
-    def encode(self, newdata: Any, *, effects: bool) -> NewRows:
-        """Internal: code new rows as the fitted ones were. Without effects, G has no columns."""
+    def _encode(self, newdata: Any, *, effects: bool) -> NewRows:
+        """Code new rows as the fitted ones were. Without effects, G has no columns."""
         frame = as_frame(newdata)
         design = self._design if effects else self._design.pooled()
         complete, factors = np.ones(len(frame), dtype=bool), design.factors
@@ -145,16 +140,16 @@ class Model:
         x, values = design.read(frame if complete.all() else frame.take(np.flatnonzero(complete)))
         return NewRows(design.rows(x, values, int(complete.sum())), complete, frame.index)
 
-    def cluster_codes(self, newdata: Any) -> Indices:
-        """Internal: return each new row's position in ``clusters``, or -1 if it has none."""
+    def _cluster_codes(self, newdata: Any) -> Indices:
+        """Return each new row's position in ``clusters``, or -1 if it has none."""
         frame = as_frame(newdata)
         if self.group is None or self.group not in frame.columns:
             return np.full(len(frame), -1, dtype=np.intp)
         codes, labels = levels_of(column(frame, self.group))
         return np.append(match(labels, self.clusters), -1)[codes]
 
-    def strata_codes(self, columns: str | Sequence[str]) -> Indices:
-        """Internal: return each cluster's stratum (M,), from columns constant within clusters."""
+    def _strata_codes(self, columns: str | Sequence[str]) -> Indices:
+        """Return each cluster's stratum (M,), from columns constant within clusters."""
         names = list(columns) if isinstance(columns, list | tuple) else [columns]
         if not all(isinstance(name, str) for name in names):
             raise SpecificationError("strata must be a column's name, or a list of names.")
@@ -167,26 +162,28 @@ class Model:
                     "Give every cluster a stratum."
                 )
             what, advice = f"The strata {name!r}", "Stratify by a property of whole clusters."
-            own = per_cluster(codes[self._order], self.problem.cluster, self.clusters, what, advice)
+            own = per_cluster(
+                codes[self._order], self._problem.cluster, self.clusters, what, advice
+            )
             strata = np.unique(strata * len(levels) + own, return_inverse=True)[1]
         return strata
 
-    def to_dict(self) -> dict[str, Any]:
-        """Internal: return the saved form, which strict JSON can hold."""
+    def _to_dict(self) -> dict[str, Any]:
+        """Return the saved form, which strict JSON can hold."""
         return {
             "formula": self.formula,
-            "linear": self.linear,
-            "arguments": self.arguments,
+            "linear": self._linear,
+            "arguments": self._arguments,
             "mixed": bool(self.random_names),
             "parameters": list(self.curve.parameters),
             "definitions": self.curve.definitions,
-            "data": storage.dump_frame(self.source[list(self._spec.roles.names)]),
+            "data": storage.dump_frame(self._source[list(self._spec.roles.names)]),
             **self._labels(),
         }
 
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any]) -> Model:
-        """Internal: return the model that `to_dict` saved."""
+    def _from_dict(cls, saved: Mapping[str, Any]) -> Model:
+        """Return the model that `_to_dict` saved."""
         frame, options = storage.load_frame(saved["data"]), saved["arguments"]
         if saved["linear"]:
             spec = specification.linear(saved["formula"], frame, options["random"], options)

@@ -8,7 +8,7 @@ from nlqmm._design.problem import Problem
 from nlqmm._estimation.control import Control
 from nlqmm._estimation.loss import check, laplace_loglik, smoothed_check, smoothed_loss
 from nlqmm._estimation.newton import solve
-from nlqmm._estimation.records import Estimate, Step
+from nlqmm._estimation.records import Estimate, Step, pooled_estimate
 from nlqmm._typing import Array
 
 _SHRINK = 0.15
@@ -120,16 +120,4 @@ def fit_nlrq(problem: Problem, beta: Array, tau: float, control: Control) -> Est
             converged = fit.settled
             break
         previous, omega = omega, _SHRINK * omega
-    empty = np.zeros((len(problem.sizes), 0))
-    return Estimate(
-        beta=beta,
-        cov=np.zeros((0, 0)),
-        scale=scale,
-        effects=empty,
-        effects_sd=empty,
-        loglik=history[-1].loglik,
-        n_params=problem.p + 1,
-        converged=converged,
-        message="The check loss " + ("is at a minimum." if converged else "was still falling."),
-        history=tuple(history),
-    )
+    return pooled_estimate(problem, beta, history, converged, "check loss")

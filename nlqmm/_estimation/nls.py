@@ -1,6 +1,7 @@
 """Nonlinear least squares, with no random effects."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from nlqmm._estimation.control import Control
 from nlqmm._estimation.loss import squared_loss
 from nlqmm._estimation.newton import inverse
 from nlqmm._estimation.penalised import descend
-from nlqmm._estimation.records import Estimate, Step
+from nlqmm._estimation.records import Estimate, Step, pooled_estimate
 from nlqmm._typing import Array
 
 
@@ -28,17 +29,7 @@ def fit_nls(problem: Problem, beta: Array, control: Control) -> Estimate:
         remaining = max(step.promised - rounding, 0) * n / squares  # in log-likelihood
         if remaining < 1e-6 * control.tol or not step.gained > 0:
             break
-    converged = bool(remaining < control.tol)
-    return Estimate(
-        beta=beta,
-        cov=np.zeros((0, 0)),
-        scale=scale,
-        effects=empty,
-        effects_sd=empty,
-        loglik=loglik,
-        n_params=problem.p + 1,
-        converged=converged,
-        message="The sum of squares " + ("is at a minimum." if converged else "was still falling."),
-        history=tuple(history),
-        cov_beta=scale**2 * inverse(step.conditional.working.c),
+    estimate = pooled_estimate(
+        problem, beta, history, bool(remaining < control.tol), "sum of squares"
     )
+    return replace(estimate, cov_beta=scale**2 * inverse(step.conditional.working.c))

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from nlqmm._design.problem import Problem
 from nlqmm._estimation.control import Control
 from nlqmm._typing import Array
 
@@ -122,3 +125,22 @@ class Estimate:
     power: float | None = None
     nodes: int | None = None
     integration_error: float | None = None
+
+
+def pooled_estimate(
+    problem: Problem, beta: Array, history: list[Step], converged: bool, loss: str
+) -> Estimate:
+    """Return the estimate with no random effects that a history ends at. ``loss`` names its aim."""
+    empty = np.zeros((len(problem.sizes), 0))
+    return Estimate(
+        beta=beta,
+        cov=np.zeros((0, 0)),
+        scale=history[-1].scale,
+        effects=empty,
+        effects_sd=empty,
+        loglik=history[-1].loglik,
+        n_params=problem.p + 1,
+        converged=converged,
+        message=f"The {loss} {'is at a minimum' if converged else 'was still falling'}.",
+        history=tuple(history),
+    )

@@ -31,6 +31,15 @@ def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
     """Fit a problem. A fit that does not converge is returned, and says so."""
     if settings.method == "quadrature":
         require_integrable(problem, settings.control)
+    if (unit := _weight_unit(problem, settings)) != 1:
+        fitted = estimate(replace(problem, weights=problem.weights / unit), settings, start)
+        error = fitted.integration_error
+        return replace(
+            fitted,
+            loglik=unit * fitted.loglik,
+            history=tuple(step._replace(loglik=unit * step.loglik) for step in fitted.history),
+            integration_error=None if error is None else unit * error,
+        )
 
     def attempt(beta: Array) -> Estimate:
         fitted = in_order(problem, _fit(problem, settings, start, beta))
@@ -69,6 +78,8 @@ def refit(
 
     A warm refit starts from ``fitted``, and a cold one from the resample alone.
     """
+    if (unit := _weight_unit(problem, settings)) != 1:
+        problem = replace(problem, weights=problem.weights / unit)
     sample, tau = problem.resample(counts), settings.tau
 
     def attempt(beta: Array) -> Estimate:
@@ -87,6 +98,15 @@ def refit(
         starts = [fitted.beta] if warm else candidates(sample, start.beta)
         starts = [start_in_order_of(sample, beta, fitted.beta) for beta in starts]
         return in_order_of(sample, _best(starts, attempt), fitted.beta)
+
+
+def _weight_unit(problem: Problem, settings: Settings) -> float:
+    """Return what to divide the weights by, so that tolerances in log-likelihood keep their sense.
+
+    A quantile fit does not depend on the weights' unit. Those that look like counts are left.
+    """
+    mean = float(problem.weights.mean())
+    return 1.0 if settings.tau is None or 0.5 < mean < 5 else mean
 
 
 def _pooled_median(sample: Problem, beta: Array) -> Array:

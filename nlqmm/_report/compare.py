@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nlqmm._checks import check_alpha
 from nlqmm._errors import SpecificationError
 from nlqmm._report import escape, wording
-from nlqmm._report.digits import check_alpha, number, short
+from nlqmm._report.digits import number, short
 from nlqmm._report.methods import Reports
 from nlqmm._report.summary import correlation
 from nlqmm._report.table import Cell, Row, Table, html_page, latex_page, numeric, wrap
@@ -182,7 +183,7 @@ def _by_parameter(fits: Sequence[Result], rows: list[Row]) -> list[Row]:
     owner = {
         name: parameter
         for model in (fit.model for fit in fits)
-        for parameter, at in zip(model.curve.parameters, model.problem.fixed_slices, strict=True)
+        for parameter, at in zip(model.curve.parameters, model._problem.fixed_slices, strict=True)
         for name in model.fixed_names[at]
     }
     parameters = list(owner.values())
@@ -270,7 +271,7 @@ def _likelihoods(fits: Sequence[Result], decimals: int) -> tuple[list[Row], list
 
 def _likelihood_kind(fit: Result) -> object:
     """Return what two fits must share for their likelihoods to be of the same thing."""
-    problem = fit.model.problem
+    problem = fit.model._problem
     order = np.lexsort((problem.row_weights, problem.y))
     values = np.stack([problem.y[order], problem.row_weights[order]])
     return fit.tau, values.tobytes()

@@ -1,9 +1,6 @@
 """Numbers as text that stays informative at any magnitude."""
 
 import math
-from numbers import Real
-
-from nlqmm._errors import SpecificationError
 
 _MOST_DIGITS = 12
 
@@ -40,14 +37,6 @@ def short(value: float) -> str:
 def confidence(alpha: float) -> str:
     """Write the confidence level that goes with ``alpha``, as in "95%"."""
     return f"{short(100 * (1 - alpha))}%"
-
-
-def check_alpha(alpha: float) -> None:
-    """Refuse a significance level that is not a probability."""
-    if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
-        raise SpecificationError(
-            f"alpha must lie between 0 and 1, not {alpha!r}. Use 0.05 for 95% intervals."
-        )
 
 
 def _exponent(value: float) -> int:

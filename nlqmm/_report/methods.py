@@ -155,8 +155,7 @@ class Reports:
         ----------
         alpha : float, default 0.05
             The bars are normal intervals of level ``1 - alpha`` from the conditional SDs. They
-            leave out the uncertainty of the estimates. ``method="laplace"`` gets no bars, as its
-            conditional SDs depend on its smoothing.
+            leave out the uncertainty of the estimates.
         ax : Axes or array of Axes, optional
             Where to draw: one for each random effect.
 

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from nlqmm._checks import check_alpha
 from nlqmm._report import escape, wording
-from nlqmm._report.digits import check_alpha, confidence, number, probability, short
+from nlqmm._report.digits import confidence, number, probability, short
 from nlqmm._report.table import Cell, Row, Table, numeric
 
 if TYPE_CHECKING:
@@ -90,7 +91,7 @@ def _heading(results: Sequence[Result], alpha: float) -> Table:
     left["Rows Dropped"] = numeric(str(model.n_dropped))
     right = _statistics(first) if len(results) == 1 else {}
     if model.group is not None:
-        sizes = model.problem.sizes
+        sizes = model._problem.sizes
         side = left if right else right
         side["Group"] = Cell(str(model.group))
         side["No. Clusters"] = numeric(str(first.ngroups))

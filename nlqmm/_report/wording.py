@@ -40,7 +40,7 @@ def estimator(result: Result) -> str:
 def title(result: Result) -> str:
     """Name the kind of model."""
     kind = {"nlrq": "Quantile Regression", "nlme": "Mixed Model", "nls": "Least Squares"}
-    shape = "Linear" if result.model.linear else "Nonlinear"
+    shape = "Linear" if result.model._linear else "Nonlinear"
     return f"{shape} {kind.get(estimator(result), 'Quantile Mixed Model')}"
 
 

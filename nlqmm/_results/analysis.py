@@ -56,7 +56,7 @@ class Analysis:
         reusable = self.options is not None and self.options.same_refits(options)
         outcomes = dict(self.outcomes) if reusable else {}
         finished = run_tasks(
-            Replicator(self.model.problem, self.fits, options.seed, strata, options.warm),
+            Replicator(self.model._problem, self.fits, options.seed, strata, options.warm),
             [b for b in range(options.n_boot) if b not in outcomes],
             n_jobs=n_jobs,
             progress=progress,
@@ -86,7 +86,7 @@ class Analysis:
 
     def draws(self, position: int) -> Draws:
         """Return one fit's draws."""
-        n_boot, problem = self.ready().n_boot, self.model.problem
+        n_boot, problem = self.ready().n_boot, self.model._problem
         if position not in self._draws:
             used = {b: row[position] for b, row in self.outcomes.items() if b < n_boot}
             self._draws[position] = Draws(used, problem.p, problem.q)
@@ -121,13 +121,13 @@ class Analysis:
     @property
     def bootstrap_df(self) -> float:
         """M - 1, or N - p where rows are resampled."""
-        problem = self.model.problem
+        problem = self.model._problem
         return max(len(problem.sizes) - (problem.p if self.model.group is None else 1), 1)
 
     @property
     def model_df(self) -> float:
         """N - p, or R's N - M - p + 1 with random effects; weights count as copies."""
-        problem = self.model.problem
+        problem = self.model._problem
         between = float(problem.weights.sum()) - 1 if problem.q else 0
         df = max(problem.total - between - problem.p, 1)
         return int(df) if df == int(df) else df
@@ -138,9 +138,9 @@ class Analysis:
             # A loaded model may lack these columns.
             return self.strata
         if not columns:
-            return np.zeros(len(self.model.problem.sizes), dtype=np.intp)
+            return np.zeros(len(self.model._problem.sizes), dtype=np.intp)
         _, codes, sizes = np.unique(
-            self.model.strata_codes(columns), return_inverse=True, return_counts=True
+            self.model._strata_codes(columns), return_inverse=True, return_counts=True
         )
         alone = np.flatnonzero(sizes[codes] == 1)
         if len(alone):

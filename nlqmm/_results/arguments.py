@@ -1,17 +1,16 @@
-"""Checks of the arguments that the public functions and methods share."""
+"""Checks of the quantile levels, the tuning options and the names of coefficients."""
 
 from collections.abc import Iterable, Mapping, Sequence, Set
 from difflib import get_close_matches
 from itertools import pairwise
-from numbers import Integral, Real
-from typing import Any, TypeVar
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
+from nlqmm._checks import shown
 from nlqmm._errors import SpecificationError
 from nlqmm._estimation.control import Control
-
-Option = TypeVar("Option")
 
 SAME_LEVEL = 1e-9  # levels this close are one, as 0.3 and 0.1 * 3 are
 
@@ -35,7 +34,7 @@ def _level(value: Any) -> float:
     if isinstance(value, Real) and 0 < float(value) < 1:
         # Through text, so that a float32's 0.1 is 0.1.
         return float(str(value)) if isinstance(value, np.floating) else float(value)
-    message = f"tau must be a number strictly between 0 and 1, not {_shown(value)}."
+    message = f"tau must be a number strictly between 0 and 1, not {shown(value)}."
     if isinstance(value, Real) and 1 < float(value) < 100:
         message += f" For that centile, write tau={float(value) / 100:g}."
     raise SpecificationError(message)
@@ -52,46 +51,6 @@ def check_control(control: object) -> Control:
     return control
 
 
-def check_choice(name: str, value: object, options: Sequence[Option]) -> Option:
-    """Return the option that equals ``value``."""
-    if isinstance(value, str | Integral | np.bool_) and value in options:
-        return options[options.index(value)]
-    *others, last = (repr(option) for option in options)
-    raise SpecificationError(f"{name} must be {', '.join(others)} or {last}, not {_shown(value)}.")
-
-
-def check_flag(name: str, value: object) -> bool:
-    """Return True or False."""
-    return check_choice(name, value, (True, False))
-
-
-def check_alpha(alpha: object) -> float:
-    """Return one minus a confidence level."""
-    if isinstance(alpha, Real) and 0 < float(alpha) < 1:
-        return float(alpha)
-    raise SpecificationError(
-        f"alpha must lie between 0 and 1 (0.05 gives 95% intervals), not {_shown(alpha)}."
-    )
-
-
-def check_whole(name: str, value: object, least: int) -> int:
-    """Return a whole number of at least ``least``."""
-    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
-        return int(value)
-    raise SpecificationError(
-        f"{name} must be a whole number of at least {least}, not {_shown(value)}."
-    )
-
-
-def check_names(name: str, value: object) -> tuple[str, ...]:
-    """Return a string, or a list of them, as a tuple."""
-    listed = isinstance(value, Iterable) and not isinstance(value, str)
-    names = tuple(value) if listed else (value,)  # type: ignore[arg-type]
-    if not names or not all(isinstance(item, str) for item in names):
-        raise SpecificationError(f"{name} must be a string, or a list of at least one string.")
-    return tuple(str(item) for item in names)
-
-
 def unknown_coefficient(name: str, known: Sequence[str]) -> SpecificationError:
     """Return the error for a name that is not a coefficient."""
     nearest = [k for k in known if k == f"{name}.Intercept"] or get_close_matches(name, known, 1)
@@ -99,7 +58,3 @@ def unknown_coefficient(name: str, known: Sequence[str]) -> SpecificationError:
     return SpecificationError(
         f"{name!r} is not a coefficient.{hint} The coefficients are: {', '.join(known)}."
     )
-
-
-def _shown(value: object) -> str:
-    return repr(value.item() if isinstance(value, np.generic) else value)

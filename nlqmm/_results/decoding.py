@@ -4,6 +4,7 @@ from typing import Any, TypeVar, get_args
 
 import numpy as np
 
+from nlqmm._checks import check_choice, check_whole
 from nlqmm._design.model import Model
 from nlqmm._design.problem import Problem
 from nlqmm._errors import LoadError
@@ -12,7 +13,7 @@ from nlqmm._estimation.records import Estimate, Flag, FlagKind, Method, Settings
 from nlqmm._inference.bootstrap import Draw, Fit, Outcome
 from nlqmm._inference.spread import INTERVALS
 from nlqmm._results.analysis import Analysis
-from nlqmm._results.arguments import check_choice, check_tau, check_whole
+from nlqmm._results.arguments import check_tau
 from nlqmm._results.bootstrap import Options
 from nlqmm._typing import Array
 
@@ -23,9 +24,9 @@ _NOT_FINITE = ("NaN", "Infinity", "-Infinity")
 
 def decode(content: Any) -> tuple[Analysis, bool]:
     """Return the analysis in a file's content, and whether it is for a list of levels."""
-    model = Model.from_dict(_get(content, "model", dict))
+    model = Model._from_dict(_get(content, "model", dict))
     several = _get(content, "several", bool)
-    fits = tuple(_fit(entry, model.problem) for entry in _get(content, "fits", list))
+    fits = tuple(_fit(entry, model._problem) for entry in _get(content, "fits", list))
     if several:
         check_tau([fit.settings.tau for fit in fits])
     _require(several or len(fits) == 1, "fits")
@@ -120,14 +121,14 @@ def _restore_bootstrap(analysis: Analysis, entry: Any) -> None:
     )
     analysis.model_based = False
     if strata:
-        codes = _array(entry, "stratum", len(analysis.model.problem.sizes))
+        codes = _array(entry, "stratum", len(analysis.model._problem.sizes))
         _, analysis.strata, sizes = np.unique(codes, return_inverse=True, return_counts=True)
         _require((sizes > 1).all(), "stratum")
     for replicate in _get(entry, "replicates", list):
         number, outcomes = _count(replicate, "number"), _get(replicate, "outcomes", list)
         _require(number not in analysis.outcomes, "number")
         _require(len(outcomes) == len(analysis.fits), "outcomes")
-        analysis.outcomes[number] = tuple(_outcome(o, analysis.model.problem) for o in outcomes)
+        analysis.outcomes[number] = tuple(_outcome(o, analysis.model._problem) for o in outcomes)
 
 
 def _outcome(entry: Any, problem: Problem) -> Outcome:

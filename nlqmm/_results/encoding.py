@@ -22,7 +22,7 @@ def encode(analysis: Analysis, positions: Sequence[int]) -> dict[str, Any]:
         for settings, start, estimate in (analysis.fits[at] for at in positions)
     ]
     rest = _plain({"fits": fits, "bootstrap": _bootstrap(analysis, positions)})
-    return {"model": analysis.model.to_dict(), **rest}
+    return {"model": analysis.model._to_dict(), **rest}
 
 
 def _settings(settings: Settings) -> dict[str, Any]:

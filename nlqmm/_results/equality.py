@@ -6,10 +6,11 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
+from nlqmm._checks import check_names
 from nlqmm._errors import BootstrapWarning, SpecificationError, warn
 from nlqmm._inference.spread import Spread
 from nlqmm._results.analysis import Analysis
-from nlqmm._results.arguments import check_names, unknown_coefficient
+from nlqmm._results.arguments import unknown_coefficient
 from nlqmm._results.wald import untestable
 
 

@@ -83,7 +83,7 @@ class Estimates:
             A row for each cluster, and a column for each fixed effect. A random effect whose
             term is not among the fixed ones has a further column, which holds it alone.
         """
-        problem, estimate = self.model.problem, self._fit.estimate
+        problem, estimate = self.model._problem, self._fit.estimate
         names = list(self.model.fixed_names)
         columns = [np.full(len(problem.sizes), value) for value in estimate.beta]
         for s, (fixed, random) in enumerate(zip(problem.fixed, problem.random, strict=True)):
@@ -107,7 +107,7 @@ class Estimates:
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
-        return self._by_row(self.model.problem.y - self._fitted(), "resid")
+        return self._by_row(self.model._problem.y - self._fitted(), "resid")
 
     @property
     def llf(self) -> float:
@@ -122,17 +122,17 @@ class Estimates:
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the weighted number of rows as the sample size."""
-        return -2 * self.llf + math.log(self.model.problem.total) * self._fit.estimate.n_params
+        return -2 * self.llf + math.log(self.model._problem.total) * self._fit.estimate.n_params
 
     @property
     def nobs(self) -> int:
         """Number of rows used."""
-        return len(self.model.problem.y)
+        return len(self.model._problem.y)
 
     @property
     def ngroups(self) -> int:
         """Number of clusters. With no group, each row is one."""
-        return len(self.model.problem.sizes)
+        return len(self.model._problem.sizes)
 
     @property
     def converged(self) -> bool:
@@ -152,7 +152,7 @@ class Estimates:
 
     @property
     def nodes(self) -> int | None:
-        """For "quadrature", the number of integration nodes for each cluster."""
+        """For "quadrature", the most integration nodes that any cluster needed."""
         return self._fit.estimate.nodes
 
     @property
@@ -179,7 +179,7 @@ class Estimates:
         return pd.DataFrame([row | {name: getattr(self, name) for name in others}])
 
     def _fitted(self) -> Array:
-        problem, estimate = self.model.problem, self._fit.estimate
+        problem, estimate = self.model._problem, self._fit.estimate
         return problem.predict(estimate.beta, estimate.effects[problem.cluster])
 
     def _by_coefficient(self, values: Array, name: str) -> pd.Series:
@@ -189,4 +189,4 @@ class Estimates:
         return pd.DataFrame(values, self.model.clusters.copy(), list(names), copy=True)
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(self.model.to_user(values), self.model.data.index.copy(), name=name)
+        return pd.Series(self.model._to_user(values), self.model.data.index.copy(), name=name)

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from nlqmm._checks import check_choice
 from nlqmm._design.model import build_linear_model, build_model
 from nlqmm._errors import SpecificationError
 from nlqmm._estimation.records import Method, Settings, Start
 from nlqmm._estimation.run import Unidentified, estimate
 from nlqmm._inference.bootstrap import Fit
 from nlqmm._results.analysis import Analysis
-from nlqmm._results.arguments import check_choice, check_control, check_tau
+from nlqmm._results.arguments import check_control, check_tau
 from nlqmm._results.multi import QuantileResults
 from nlqmm._results.notes import fit_notes, give_warnings
 from nlqmm._results.result import Result
@@ -73,7 +74,7 @@ def update_call(members: Sequence[Result], several: bool, changes: Mapping[str, 
     """Repeat the call that gave some results, with some arguments changed."""
     model, first = members[0].model, members[0]._fit
     method = first.settings.method
-    function = "lqmm" if model.linear else "fit" if method in _MIXED_QUANTILE else method
+    function = "lqmm" if model._linear else "fit" if method in _MIXED_QUANTILE else method
     takes = _ARGUMENTS[function]
     for name in changes:
         if name not in takes:
@@ -82,7 +83,7 @@ def update_call(members: Sequence[Result], several: bool, changes: Mapping[str, 
                 f"It can change: {', '.join(sorted(takes))}."
             )
     call = {
-        **model.arguments,
+        **model._arguments,
         "formula": model.formula,
         "tau": [member.tau for member in members] if several else first.settings.tau,
         "method": method,
@@ -92,9 +93,9 @@ def update_call(members: Sequence[Result], several: bool, changes: Mapping[str, 
         **changes,
     }
     if "data" not in changes:
-        call["data"] = model.source
+        call["data"] = model._source
     call = {name: call[name] for name in takes if name in call}
-    if not model.linear:
+    if not model._linear:
         # A loaded curve may call a model that is not registered in this process.
         call["definitions"] = model.curve.definitions
     return fit_call(function, **call)
@@ -125,7 +126,7 @@ def _nearest(members: Sequence[Result], level: float | None) -> Result:
 
 def _fit(model: Model, settings: Settings, start: Start) -> Fit:
     try:
-        return Fit(settings, start, estimate(model.problem, settings, start))
+        return Fit(settings, start, estimate(model._problem, settings, start))
     except Unidentified as error:
         names = ", ".join(model.fixed_names[at] for at in error.index)
         raise SpecificationError(

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nlqmm._checks import check_alpha, check_choice, check_names
 from nlqmm._errors import SpecificationError
 from nlqmm._inference.components import component_table, components
 from nlqmm._inference.spread import DEFAULT_INTERVAL, INTERVALS, Spread
-from nlqmm._results.arguments import check_alpha, check_choice, check_names
 from nlqmm._results.bootstrap import Bootstrap
 from nlqmm._results.estimates import Estimates
 from nlqmm._results.expressions import Expression, read_hypotheses

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nlqmm._checks import check_flag
 from nlqmm._errors import CrossingWarning, SpecificationError, warn
 from nlqmm._report.methods import Reports
 from nlqmm._report.summary import describe
 from nlqmm._results.analysis import Analysis
-from nlqmm._results.arguments import SAME_LEVEL, check_flag
+from nlqmm._results.arguments import SAME_LEVEL
 from nlqmm._results.equality import equality_table
 from nlqmm._results.notes import at_level
 from nlqmm._results.prediction import locate
@@ -138,6 +139,40 @@ class QuantileResults(Resampling, Reports):
     def resid(self) -> pd.DataFrame:
         """The response less `fittedvalues`."""
         return self._side_by_side("resid")
+
+    @property
+    def scale(self) -> pd.Series:
+        """σ at each level."""
+        return self._by_level("scale")
+
+    @property
+    def llf(self) -> pd.Series:
+        """The log-likelihood at each level. Different levels' cannot be compared."""
+        return self._by_level("llf")
+
+    @property
+    def aic(self) -> pd.Series:
+        """Akaike's criterion at each level."""
+        return self._by_level("aic")
+
+    @property
+    def bic(self) -> pd.Series:
+        """Schwarz's criterion at each level."""
+        return self._by_level("bic")
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """Σ at each level."""
+        return self._stacked(lambda result: result.cov_re)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each cluster's effects at each level."""
+        return self._stacked(lambda result: result.random_effects)
+
+    def coef(self) -> pd.DataFrame:
+        """Return `Result.coef` at each level."""
+        return self._stacked(Result.coef)
 
     def conf_int(self, alpha: float = 0.05, *, kind: str | None = None) -> pd.DataFrame:
         """Return `Result.conf_int` at each level."""
@@ -268,6 +303,9 @@ class QuantileResults(Resampling, Reports):
 
     def _levels(self) -> pd.Index:
         return pd.Index(self.taus, name="tau")
+
+    def _by_level(self, name: str) -> pd.Series:
+        return pd.Series([getattr(result, name) for result in self], self._levels(), name=name)
 
     def _side_by_side(self, name: str) -> pd.DataFrame:
         columns = [getattr(result, name) for result in self]

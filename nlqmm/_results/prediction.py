@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nlqmm._checks import check_choice
 from nlqmm._design.frames import as_frame
 from nlqmm._design.problem import Rows
 from nlqmm._errors import BootstrapWarning, DataError
 from nlqmm._inference.spread import Spread
-from nlqmm._results.arguments import check_choice
 from nlqmm._results.notes import Note
 from nlqmm._typing import Array, Indices
 
@@ -62,11 +62,11 @@ class Target:
 
 def locate(model: Model, newdata: Any, level: int, unseen: str) -> Target:
     """Encode the rows at which to predict, and find their clusters."""
-    problem = model.problem
+    problem = model._problem
     effects = check_choice("level", level, (0, 1)) == 1 and problem.q > 0
     unseen = check_choice("unseen", unseen, ("raise", "zero"))
     if newdata is None:
-        source = model.to_user(np.arange(len(problem.y)))
+        source = model._to_user(np.arange(len(problem.y)))
         return Target(
             problem, problem.cluster if effects else None, model.data.index.copy(), source
         )
@@ -74,13 +74,13 @@ def locate(model: Model, newdata: Any, level: int, unseen: str) -> Target:
     frame = as_frame(newdata)
     codes = _clusters(model, frame, unseen) if effects else np.full(len(frame), -1)
     effects = bool((codes >= 0).any())
-    new = model.encode(frame, effects=effects)
+    new = model._encode(frame, effects=effects)
     source = np.where(new.complete, np.cumsum(new.complete) - 1, -1)
     return Target(new.rows, codes[new.complete] if effects else None, new.index.copy(), source)
 
 
 def _clusters(model: Model, frame: pd.DataFrame, unseen: str) -> Indices:
-    codes = model.cluster_codes(frame)
+    codes = model._cluster_codes(frame)
     unknown = np.flatnonzero(codes < 0)
     if unseen == "zero" or not len(unknown):
         return codes

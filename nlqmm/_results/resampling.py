@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Self
 
+from nlqmm._checks import check_choice, check_flag, check_names, check_whole
 from nlqmm._inference.parallel import check_jobs
 from nlqmm._inference.spread import DEFAULT_INTERVAL, INTERVALS
 from nlqmm._results.analysis import Analysis
-from nlqmm._results.arguments import check_choice, check_flag, check_names, check_whole
 from nlqmm._results.bootstrap import Options
 
 
@@ -49,6 +49,8 @@ class Resampling:
             Each stratum needs at least two clusters.
         warm : bool, default True
             Start each refit from the fitted values. False starts it as the fit was started.
+            With ten clusters or fewer the default method keeps only the fitted curve, which it
+            first refits to the pooled resample.
         robust : bool, default False
             Take standard errors as the draws' interquartile range divided by 1.349, and not as
             their SD, which a few runaway refits can inflate. Tests and t intervals follow.

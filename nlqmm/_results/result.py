@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from nlqmm._checks import check_alpha
 from nlqmm._errors import EstimateWarning, warn
 from nlqmm._report.methods import Reports
 from nlqmm._report.summary import describe
-from nlqmm._results.arguments import check_alpha
 from nlqmm._results.inference import Inference
 from nlqmm._results.notes import fit_notes, model_based_notes
 from nlqmm._results.prediction import bands, locate

@@ -33,7 +33,7 @@ class Earlier(NamedTuple):
 def declared_names(start: Any, formula: str, definitions: Any) -> tuple[str, ...]:
     """Return the names that a start declares to be parameters of a formula."""
     if isinstance(start, Earlier):
-        if start.model.linear or not isinstance(formula, str):
+        if start.model._linear or not isinstance(formula, str):
             return ()
         used, _ = scan_names(split_formula(formula)[1], definitions)
         return tuple(name for name in start.model.curve.parameters if name in used)
@@ -45,7 +45,7 @@ def declared_names(start: Any, formula: str, definitions: Any) -> tuple[str, ...
 def resolve_start(start: Any, model: Model) -> Start:
     """Return starting values in the order of the model's coefficients."""
     if not isinstance(start, Earlier):
-        return Start(model.start_vector(start))
+        return Start(model._start_vector(start))
     old = start.start
     found = _positions(model.fixed_names, start.model.fixed_names)
     if start.required and all(at is None for at in found):

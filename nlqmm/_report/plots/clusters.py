@@ -36,7 +36,7 @@ def plot_clusters(
         raise SpecificationError("This fit has no clusters. Fit it with group=, or use plot().")
     along = covariates.curve_abscissa(model, x)
     chosen = _choose(model, clusters)
-    cluster = model.to_user(model.problem.cluster)
+    cluster = model._to_user(model._problem.cluster)
     members = [np.flatnonzero(cluster == code) for code in chosen]
     moving = [
         name

@@ -45,7 +45,7 @@ class Abscissa:
     @classmethod
     def of(cls, model: Model, name: str) -> Abscissa:
         """Take a column of the model's data."""
-        return cls(name, model.data[name], name in model.factors)
+        return cls(name, model.data[name], name in model._factors)
 
     def grid(self, data: pd.DataFrame, rows: Indices) -> tuple[Array, pd.DataFrame]:
         """Return positions that span ``rows``, and copies of the first row moved to each."""
@@ -74,18 +74,18 @@ class Abscissa:
 
 def predictors(model: Model) -> list[str]:
     """List the columns that the fitted curves depend on."""
-    return list(dict.fromkeys([*model.numeric, *model.factors]))
+    return list(dict.fromkeys([*model._numeric, *model._factors]))
 
 
 def main_covariate(model: Model) -> str | None:
     """Pick the predictor that traces the curve: time, say, rather than dose or weight."""
-    cluster = model.to_user(model.problem.cluster)
+    cluster = model._to_user(model._problem.cluster)
 
     def merit(name: str) -> tuple[bool, bool, bool, int]:
         codes, levels = pd.factorize(model.data[name])
         within = len(np.unique(cluster * len(levels) + codes)) - len(model.clusters)
         in_curve = name in model.curve.covariates
-        return name not in model.factors, within > 0, in_curve, within or len(levels)
+        return name not in model._factors, within > 0, in_curve, within or len(levels)
 
     return max(predictors(model), key=merit, default=None)
 
@@ -121,7 +121,7 @@ def codes_of(column: pd.Series) -> tuple[Indices, Any]:
 
 def typical(model: Model, name: str) -> Any:
     """Return a numeric column's median, or a factor's commonest level."""
-    if name not in model.factors:
+    if name not in model._factors:
         # The lower median is a value that occurs, which matters for an indicator.
         return float(np.quantile(model.data[name].to_numpy(dtype=float), 0.5, method="lower"))
     codes, levels = codes_of(model.data[name])

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nlqmm._checks import check_alpha
 from nlqmm._errors import SpecificationError
 from nlqmm._report import wording
-from nlqmm._report.digits import check_alpha, confidence
+from nlqmm._report.digits import confidence
 from nlqmm._report.plots import covariates
 from nlqmm._report.plots.canvas import GREY, Canvas, colours, key, points, require_matplotlib
 from nlqmm._typing import Array, Indices

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nlqmm._checks import check_alpha
 from nlqmm._errors import SpecificationError
 from nlqmm._report import escape, wording
-from nlqmm._report.digits import check_alpha, confidence, short
+from nlqmm._report.digits import confidence, short
 from nlqmm._report.plots.canvas import GREY, LITERAL, Canvas, colours, key, require_matplotlib
 from nlqmm._report.plots.covariates import require, show
 
@@ -75,8 +76,6 @@ def plot_random_effects(results: Sequence[Result], *, alpha: float = 0.05, ax: A
     named = count <= _MOST_LABELS
     height = max(2.8, count * (0.1 + 0.04 * len(results)) + 0.6) if named else 4
     canvas = Canvas(ax, len(model.random_names), "random effect", size=(3, height), columns=3)
-    # The smoothed loss is nearly all corners and flats, so its curvature is no guide to spread.
-    bars = results[0].method != "laplace"
     z = NormalDist().inv_cdf(1 - alpha / 2)
     tints = colours(len(results))
     stroke, opacity = (1.1, 0.7) if named else (0.5, 0.3)
@@ -87,11 +86,8 @@ def plot_random_effects(results: Sequence[Result], *, alpha: float = 0.05, ax: A
         ranks = np.arange(1, count + 1)
         for res, u, tint, shift in zip(results, effects[:, order], tints, shifts, strict=True):
             look: dict[str, Any] = {"color": tint, "rasterized": count > 2000}
-            if bars:
-                half = z * res.random_effects_sd[name].to_numpy()[order]
-                panel.hlines(
-                    ranks + shift, u - half, u + half, linewidth=stroke, alpha=opacity, **look
-                )
+            half = z * res.random_effects_sd[name].to_numpy()[order]
+            panel.hlines(ranks + shift, u - half, u + half, linewidth=stroke, alpha=opacity, **look)
             panel.plot(u, ranks + shift, "o", markersize=4 if named else 1.5, **look)
         panel.axvline(0, color=GREY, linewidth=0.8, zorder=1)
         if named:
@@ -106,7 +102,7 @@ def plot_random_effects(results: Sequence[Result], *, alpha: float = 0.05, ax: A
     ]
     keys = [] if results[0].tau is None else keys
     kind = wording.sentence(wording.effects_kind(results[0]))
-    canvas.explain([f"{kind}s with {confidence(alpha)} intervals" if bars else f"{kind}s"], keys)
+    canvas.explain([f"{kind}s with {confidence(alpha)} intervals"], keys)
     return canvas.drawn()
 
 

@@ -32,7 +32,7 @@ def plot_residuals(
     name = covariates.main_covariate(model) if x is None else x
     fitted = [res.predict(level=level) for res in results]
     endog = model.endog.to_numpy()
-    weights = model.to_user(model.problem.row_weights)
+    weights = model._to_user(model._problem.row_weights)
 
     canvas = Canvas(ax, len(results), "quantile level", size=(3.6, 3.8))
     origin = " at u = 0" if model.random_names and not level else ""
