@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cases import CASES, arguments
 from curves import ERRORS, FAMILIES, draw
 from numpy.testing import assert_allclose
 
@@ -109,3 +110,43 @@ def test_an_asymptote_that_the_data_never_approach_is_flagged():
     with pytest.warns(nlqmm.NlqmmWarning):
         result = nlqmm.fit("y ~ SSasympOrig(x, Asym, lrc)", data, random="lrc ~ 1 | id")
     assert any("barely determine Asym" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("code", [1e5, 1e9])
+def test_a_code_for_a_missing_value_leaves_nlrq_alone_and_is_named_by_fit(code, tmp_path):
+    data = nlqmm.datasets.load("loblolly").sample(frac=1, random_state=0)
+    formula, row = "height ~ SSasymp(age, Asym, R0, lrc)", data.height.idxmax()
+    coded = data.assign(height=data.height.mask(data.index == row, code))
+    assert_allclose(nlqmm.nlrq(formula, coded).params, nlqmm.nlrq(formula, data).params, rtol=1e-3)
+    with pytest.warns(nlqmm.NlqmmWarning):
+        nlqmm.fit(formula, coded, random="Asym ~ 1 | Seed").save(tmp_path / "fit.json")
+    assert any(note.startswith(f"Row {row},") for note in nlqmm.load(tmp_path / "fit.json").notes)
+
+
+@pytest.mark.parametrize("fitter", [nlqmm.fit, nlqmm.nlme])
+def test_nearly_exact_data_converge_to_the_truth(fitter):
+    rng = np.random.default_rng(0)
+    data, heights = draw("SSlogis", 12)[0]["data"], rng.normal(20, 2, 12)
+    data["y"] = heights[data.id] / (1 + np.exp((5 - data.x) / 1.2)) + rng.normal(0, 1e-5, len(data))
+    result = fitter("y ~ SSlogis(x, Asym, xmid, scal)", data, random="Asym ~ 1 | id")
+    assert result.converged
+    assert_allclose(result.coef(), [(height, 5, 1.2) for height in heights], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["indometh", "theoph"])
+def test_a_hand_written_curve_gives_its_effects_to_the_right_terms(name):
+    case, model = CASES[name], arguments(name)
+    model["formula"] = f"conc ~ {case['expr']}"
+    result = nlqmm.fit(**model, fixed=" + ".join(case["params"]) + " ~ 1")
+    assert result.llf > case["marginal"][1]["loglik"] - 0.2
+
+
+def test_clusters_with_two_peaks_are_flagged_and_count_as_error():
+    # A sign that the curve ignores gives each cluster two peaks, of which the prior favours one.
+    rng = np.random.default_rng(0)
+    cluster, x = np.repeat(np.arange(15), 6), np.tile(np.linspace(1, 2, 6), 15)
+    y = rng.normal(1.2, 1, 15)[cluster] ** 2 * x + rng.normal(0, 0.02, len(x))
+    data = pd.DataFrame({"g": cluster, "x": x, "y": y})
+    with pytest.warns(nlqmm.EstimateWarning, match="two very different ways"):
+        result = nlqmm.fit("y ~ a^2 * x", data, random="a ~ 1 | g")
+    assert result.integration_error > 0.2

@@ -99,7 +99,7 @@ class Ascent:
             )
             self.point, self.curvature = run.point, run.curvature
             self.damping, gained = min(run.damping, 100.0), run.point.value - first.value
-            self.record("climb", objective)
+            self.record("climb" if width == WIDTH else "rough climb", objective)
             if gained < 0.5 and run.remaining < tol and not self._escape(objective):
                 return True
             # Each new placement changes the sum a little. Gains of that size lead nowhere.

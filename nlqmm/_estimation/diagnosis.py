@@ -4,7 +4,7 @@ import numpy as np
 
 from nlqmm._design.problem import Problem
 from nlqmm._errors import SpecificationError
-from nlqmm._estimation.loss import normal_check
+from nlqmm._estimation.loss import check, normal_check
 from nlqmm._estimation.records import Estimate, Flag
 from nlqmm._typing import Array
 
@@ -52,8 +52,16 @@ def flags(problem: Problem, estimate: Estimate, tau: float | None) -> tuple[Flag
     noise = sd * np.abs(fitted) ** (estimate.power or 0) / np.sqrt(problem.row_weights)
     if weak := _dependent(x) or _adrift(problem, estimate.beta, u, noise):
         found.append(Flag("unidentified", weak))
+    if problem.q and tau is not None:
+        losses = problem.row_weights * check(problem.y - fitted, tau)
+        # With few rows beyond the curve, one of them may well hold half of the loss.
+        if losses.max() > 0.5 * losses.sum() > 0 and beyond >= _FEW_BEYOND:
+            found.append(Flag("outlier", (int(losses.argmax()),)))
     if problem.q:
-        found += _boundaries(estimate.cov, noise**-2 @ (z * z) / problem.weights.sum())
+        clusters = problem.weights.sum()
+        # Many clusters together detect a variance that one could not.
+        reach = max(1.0, np.sqrt(clusters / 100))
+        found += _boundaries(estimate.cov, reach * noise**-2 @ (z * z) / clusters)
     return tuple(found)
 
 
@@ -101,7 +109,7 @@ def _adrift(problem: Problem, beta: Array, u: Array, noise: Array) -> tuple[int,
 
 
 def _boundaries(cov: Array, information: Array) -> list[Flag]:
-    """Flag zero variances and perfect correlations, given a cluster's information (q,)."""
+    """Flag zero variances and perfect correlations, given the information (q,) on each effect."""
     zero = cov.diagonal() * information < _NEGLIGIBLE
     found = [Flag("zero_variance", tuple(np.flatnonzero(zero).tolist()))] if zero.any() else []
     kept = np.flatnonzero(~zero)

@@ -22,6 +22,8 @@ from nlqmm._estimation.records import Estimate, Step
 from nlqmm._estimation.working import Conditional, CovarianceSystem, Working, row_variances
 from nlqmm._typing import Array
 
+_PATIENCE = 50
+
 
 @dataclass(frozen=True, eq=False)
 class _Profile:
@@ -101,6 +103,7 @@ def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Es
     precision = np.ones(len(problem.y))
     history: list[Step] = []
     tol, stride, last_move, converged = 1e-3 * control.tol, 1.0, None, False
+    least, since = np.inf, 0
     for _ in range(control.max_iter):
         fit = minimise(problem, squared_loss(precision), beta, v, factor, tol=1e-3, max_steps=8)
         beta, u = fit.beta, fit.v @ factor.T
@@ -111,6 +114,10 @@ def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Es
         history.append(Step("alternation", point.value, float(np.sqrt(point.variance))))
         curvature = model.curvature(point)
         remaining = possible_gain(curvature, point.gradient) + fit.promised / point.variance
+        least, since = (remaining, 0) if remaining < least else (least, since + 1)
+        if since == _PATIENCE:  # rounding, or a cycle, keeps it from coming nearer
+            converged = bool(remaining < 10 * control.tol)
+            break
         if remaining < tol:
             escape = point.system.escape(0.01) if q else None
             away = None if escape is None else model(x + np.append(escape, [0.0] if power else []))

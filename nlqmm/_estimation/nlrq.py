@@ -45,7 +45,8 @@ def minimise_smoothed(
     for _ in range(max_steps):
         fitted, x, _ = problem.linearise(beta, u)
         r = problem.y - fitted
-        value = float(weights @ smoothed_check(r, tau, omega)[0])
+        values = smoothed_check(r, tau, omega)[0]
+        value, bulk = float(weights @ values), float(weights @ _tamed(values))
         zone = previous or omega
         _, target, weight = smoothed_loss(tau, zone, min(0.01 + damping, 1))(r)
         if previous:
@@ -54,7 +55,7 @@ def minimise_smoothed(
         curvature = (x.T * (weights * weight)) @ x
         if damping:
             pooled = np.einsum("n,np,np->p", weights, x, x) * tau * (1 - tau)
-            curvature.flat[:: problem.p + 1] += 1e-3 * damping * pooled * problem.total / value
+            curvature.flat[:: problem.p + 1] += 1e-3 * damping * pooled * problem.total / bulk
         direction = solve(curvature, (weights * target) @ x)
         length = _line_minimum(r, x @ direction, weights, tau, omega)
         full = True
@@ -67,12 +68,19 @@ def minimise_smoothed(
             length, full = 0.3 * length, False
         else:
             new_value = value
-        slow = value - new_value <= tol * value + problem.resolution
+        slow = value - new_value <= tol * bulk + problem.resolution
         if slow and not previous and (full or damping > 1e3):
             return Smoothed(beta, r, new_value, True)
         damping = damping / 4 if full else max(8 * damping, 0.01)
         previous = None
     return Smoothed(beta, r, new_value, False)
+
+
+def _tamed(losses: Array) -> Array:
+    """Cap the rows' losses (N,), so that a wild outlier sets no tolerance or smoothing."""
+    rank = 3 * len(losses) // 4
+    cap = 100 * np.partition(losses, rank)[rank]
+    return np.minimum(losses, cap) if cap > 0 else losses
 
 
 def _line_minimum(r: Array, move: Array, weights: Array, tau: float, omega: float) -> float:
@@ -104,19 +112,23 @@ def _line_minimum(r: Array, move: Array, weights: Array, tau: float, omega: floa
 def fit_nlrq(problem: Problem, beta: Array, tau: float, control: Control) -> Estimate:
     """Minimise the check loss of a problem with no random effects, from β (p,)."""
 
-    def mean_loss(r: Array) -> float:
-        return max(float(problem.row_weights @ check(r, tau)) / problem.total, problem.resolution)
+    def mean_losses(r: Array) -> Array:
+        """Return the mean check loss, and the same with outliers capped."""
+        losses = check(r, tau)
+        means = np.array([losses, _tamed(losses)]) @ problem.row_weights / problem.total
+        return np.maximum(means, problem.resolution)
 
-    scale = mean_loss(problem.y - problem.predict(beta))
-    omega, previous, converged = scale / (tau * (1 - tau)), None, False
+    scale, bulk = mean_losses(problem.y - problem.predict(beta))
+    omega, previous, converged = bulk / (tau * (1 - tau)), None, False
     history = []
     for _ in range(control.max_iter):
         # Far from the end, a rough minimum is enough.
-        tol = max(1e-5 * omega / scale * tau * (1 - tau), 1e-5 * control.tol)
+        tol = 1e-5 * max(omega / bulk * tau * (1 - tau), control.tol)
         fit = minimise_smoothed(problem, beta, tau, omega, tol=tol, previous=previous)
-        beta, before, scale = fit.beta, scale, mean_loss(fit.residuals)
+        beta, before, (scale, bulk) = fit.beta, scale, mean_losses(fit.residuals)
         history.append(Step("smoothing", laplace_loglik(problem.total, tau, scale), scale, omega))
-        if previous and abs(before - scale) < 1e-4 * control.tol * scale and omega < 1e-3 * scale:
+        small = 1e-4 * control.tol * bulk + problem.resolution
+        if previous and abs(before - scale) < small and omega < 1e-3 * bulk:
             converged = fit.settled
             break
         previous, omega = omega, _SHRINK * omega

@@ -17,6 +17,7 @@ FlagKind = Literal[
     "thin_tail",
     "unidentified",
     "several_peaks",
+    "outlier",
     "fallback",
 ]
 
@@ -73,6 +74,7 @@ class Flag:
     ``thin_tail``: only ``index[0]`` rows are expected beyond the curve.
     ``unidentified``: the data barely determine the fixed effects in ``index``.
     ``several_peaks``: some clusters fit in two distant ways, so the maximum may be a local one.
+    ``outlier``: the row at ``index[0]`` holds most of the loss.
     ``fallback``: a starting fit failed; ``detail`` is a sentence on what replaced it.
     """
 

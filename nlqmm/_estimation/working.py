@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from nlqmm._design.problem import Problem
-from nlqmm._estimation.covariance import Structure, cholesky
+from nlqmm._estimation.covariance import Structure
 from nlqmm._typing import Array
 
 
@@ -75,7 +75,9 @@ class Working:
     def given(self, factor: Array) -> "Conditional":
         """Combine with the prior u ~ N(0, LLᵀ)."""
         loaded = self.a @ factor
-        lower = cholesky(factor.T @ loaded + np.eye(len(factor)))
+        eye = np.eye(len(factor))
+        # The last digit of the diagonal keeps a huge, singular A from failing by rounding.
+        lower = np.linalg.cholesky((factor.T @ loaded) * (1 + 4e-16 * eye) + eye)
         root = transposed(np.linalg.inv(lower))
         return Conditional(self, factor, loaded, root, root @ transposed(root))
 

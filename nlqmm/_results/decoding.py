@@ -100,10 +100,9 @@ def _estimate(entry: Any, problem: Problem) -> Estimate:
 def _flag(entry: Any, problem: Problem) -> Flag:
     kind = check_choice("kind", entry["kind"], get_args(FlagKind))
     index = tuple(check_whole("index", at, 0) for at in _get(entry, "index", list))
-    if kind == "thin_tail":
-        _require(len(index) == 1, "index")
-    elif kind != "fallback":
-        size = problem.p if kind == "unidentified" else problem.q
+    _require(len(index) == 1 or kind not in ("thin_tail", "outlier"), "index")
+    if kind != "thin_tail":
+        size = {"unidentified": problem.p, "outlier": len(problem.y)}.get(kind, problem.q)
         _require(all(at < size for at in index), "index")
     return Flag(kind, index, _get(entry, "detail", str))
 

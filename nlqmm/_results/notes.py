@@ -85,6 +85,15 @@ def _flag_note(model: Model, flag: Flag) -> Note:
             "errors well. Use a level nearer 0.5, or more data.",
             EstimateWarning,
         )
+    if flag.kind == "outlier":
+        (row,) = flag.index
+        at = np.flatnonzero(model._to_user(np.arange(len(model.data))) == row)[0]
+        return Note(
+            f"Row {model.data.index[at]}, where {model.response} is {model._problem.y[row]:g}, "
+            "holds most of the loss. It inflates the scale, which shrinks the random effects and "
+            "can move the curve. Check that it is no typing error or code for a missing value.",
+            EstimateWarning,
+        )
     if flag.kind == "several_peaks":
         return Note(
             "Some clusters fit the curve in two very different ways, so the likelihood may have a "
