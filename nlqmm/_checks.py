@@ -26,10 +26,10 @@ def check_flag(name: str, value: object) -> bool:
 
 def check_alpha(alpha: object) -> float:
     """Return one minus a confidence level."""
-    if isinstance(alpha, Real) and 0 < float(alpha) < 1:
+    if isinstance(alpha, Real) and 0 < float(alpha) <= 0.5:
         return float(alpha)
     raise SpecificationError(
-        f"alpha must lie between 0 and 1 (0.05 gives 95% intervals), not {shown(alpha)}."
+        f"alpha must lie between 0 and 0.5 (0.05 gives 95% intervals), not {shown(alpha)}."
     )
 
 

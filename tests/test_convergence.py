@@ -150,3 +150,12 @@ def test_clusters_with_two_peaks_are_flagged_and_count_as_error():
     with pytest.warns(nlqmm.EstimateWarning, match="two very different ways"):
         result = nlqmm.fit("y ~ a^2 * x", data, random="a ~ 1 | g")
     assert result.integration_error > 0.2
+
+
+@pytest.mark.parametrize("seed", [2, 3, 5])
+def test_a_pooled_tail_curve_of_another_kind_than_the_median_is_found(seed):
+    # At this level the slow exponential's amplitude changes sign.
+    data = nlqmm.simulation.generate(4, seed=seed)
+    formula = nlqmm.simulation.specification(4)["formula"]
+    helped = nlqmm.nlrq(formula, data, 0.1, start=[2, 0.8, -0.1, -1.4])
+    assert nlqmm.nlrq(formula, data, 0.1).llf > helped.llf - 0.5

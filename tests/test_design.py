@@ -144,7 +144,7 @@ def test_which_parameters_are_random(options, names):
 )
 def test_covariance_aliases(alias, name):
     assert (
-        soybean(covariance=alias).problem.covariance == soybean(covariance=name).covariance == name
+        soybean(covariance=alias)._problem.covariance == soybean(covariance=name).covariance == name
     )
 
 

@@ -43,8 +43,8 @@ def reloaded(model):
     copy = Model._from_dict(json.loads(json.dumps(model._to_dict(), allow_nan=False)))
     assert_array_equal(copy.F, model.F)
     assert_array_equal(copy.G, model.G)
-    assert_array_equal(copy.problem.y, model._problem.y)
-    assert (copy.arguments, copy.fixed_names) == (model._arguments, model.fixed_names)
+    assert_array_equal(copy._problem.y, model._problem.y)
+    assert (copy._arguments, copy.fixed_names) == (model._arguments, model.fixed_names)
     return copy
 
 
@@ -59,7 +59,7 @@ def test_labels_of_any_kind(kind):
     copy = reloaded(model)
     pd.testing.assert_frame_equal(copy.data, data, check_like=True)
     pd.testing.assert_index_equal(copy.clusters, model.clusters)
-    assert_array_equal(copy.cluster_codes(data), model._to_user(model._problem.cluster))
+    assert_array_equal(copy._cluster_codes(data), model._to_user(model._problem.cluster))
 
 
 @pytest.mark.parametrize(
@@ -99,10 +99,12 @@ def test_dropped_rows_transforms_and_declared_parameters():
     with pytest.warns(nlqmm.DataWarning):
         model = build_model("y ~ A + B*x", data, group="g", mixed=False, **options)
     copy = reloaded(model)
-    assert (copy.n_dropped, copy.random_names, copy.problem.total) == (1, (), 22)
+    assert (copy.n_dropped, copy.random_names, copy._problem.total) == (1, (), 22)
     assert "secret" not in json.dumps(model._to_dict())
     for each in (copy, pickle.loads(pickle.dumps(model))):
-        assert_array_equal(each.encode(data[-1:], effects=True).rows.fixed[0], model.F[-1:, 0, :-1])
+        assert_array_equal(
+            each._encode(data[-1:], effects=True).rows.fixed[0], model.F[-1:, 0, :-1]
+        )
 
 
 def test_registered_model_travels_with_it(monkeypatch):
@@ -164,7 +166,7 @@ def test_the_format_is_stable():
     ],
 )
 def test_damage_is_refused(path, value, error):
-    part = saved = build_linear_model("y ~ x", DATA, group="g").to_dict()
+    part = saved = build_linear_model("y ~ x", DATA, group="g")._to_dict()
     for key in path[:-1]:
         part = part[key]
     part[path[-1]] = value

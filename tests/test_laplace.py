@@ -34,9 +34,9 @@ def test_a_failure_of_bfgs_restarts_with_nelder_mead(monkeypatch):
         "_joint",
         lambda f, route, b: (lambda *_: None) if route == "bfgs" else joint(f, route, b),
     )
-    result = fit(**arguments("orange"), control=nlqmm.Control(optimizer="bfgs"))
+    result = fit(**arguments("loblolly"), control=nlqmm.Control(optimizer="bfgs"))
     assert any("Nelder-Mead" in note for note in result.notes)
-    assert_allclose(result.params, fit(**arguments("orange")).params, rtol=1e-3)
+    assert_allclose(result.params, fit(**arguments("loblolly")).params, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

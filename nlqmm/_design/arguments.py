@@ -99,7 +99,9 @@ def _clause(text: object, argument: str) -> Clause:
             f"{argument} must be a formula of at most {MAX_LENGTH} characters, like 'A + B ~ 1', "
             f"or a list or dict of them, not {text!r:.80}."
         )
-    if re.match(r"\s*(pd[A-Z]\w*|list)\s*\(", text):
+    if re.match(r"\s*list\s*\(", text):
+        raise FormulaError(f"Cannot read {argument}={text!r}. Give a Python list of formulas.")
+    if re.match(r"\s*pd[A-Z]\w*\s*\(", text):
         raise FormulaError(
             f"Cannot read {argument}={text!r}. Give the formula alone, or a Python list of "
             "formulas, and the structure as covariance='pdDiag', for example."

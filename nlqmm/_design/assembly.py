@@ -67,7 +67,7 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     else:
         order = _canonical_order([cluster, *x, *values.values(), y])
         clusters, sizes = clusters.rename(group), np.bincount(cluster)
-        advice = "A weight counts a whole cluster; to weight single rows, leave out group=."
+        advice = "A weight counts copies of a whole cluster. It is no precision, as R's are."
         weights = checks.per_cluster(
             weights, cluster, clusters, f"The weights {weighted!r}", advice
         )

@@ -125,9 +125,15 @@ def _fold(name: object) -> str:
 
 
 def _explain(frame: pd.DataFrame, name: str, advice: str) -> str:
+    if name.startswith("varPower("):
+        return "For a variance that is a power of the mean, use nlqmm.nlme(..., variance='power')."
     if name in frame.index.names:
         return "It is in the index: pass data.reset_index()."
     for label in frame.columns:
+        if name.lstrip("~ ") == label:
+            return f"Write its name alone: {label!r}."
+        if label == f"ï»¿{name}":
+            return f"Did you mean {label!r}? Read the file with encoding='utf-8-sig'."
         if _fold(label) == _fold(name):
             return (
                 f"Did you mean {label!r}? Names must match in case, spaces and hidden characters: "

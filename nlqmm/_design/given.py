@@ -10,20 +10,29 @@ import pandas as pd
 
 from nlqmm._design.frames import listing, nearest
 from nlqmm._design.problem import Problem
-from nlqmm._errors import SpecificationError
+from nlqmm._errors import DataWarning, SpecificationError, warn
 from nlqmm._typing import Array
 
 
-def start_vector(start: Any, problem: Problem, names: Sequence[str], linear: bool) -> Array:
-    """Return β (p,), with NaN where ``start`` says nothing."""
+def start_vector(
+    start: Any, problem: Problem, names: Sequence[str], linear: bool, listed: Sequence[str]
+) -> Array:
+    """Return β (p,), NaN where ``start`` says nothing. ``listed`` are the parameters in fixed=."""
     beta = np.full(len(names), np.nan)
     if start is None:
         return beta
     by_name = isinstance(start, pd.Series) and start.index.dtype.kind not in "iu"
-    if not (by_name or isinstance(start, Mapping)):
-        return _numbers(start, "start", names)
-
     parameters = () if linear else problem.curve.parameters
+    if not (by_name or isinstance(start, Mapping)):
+        beta = _numbers(start, "start", names)
+        if len(listed) == len(parameters) and tuple(listed) != parameters:
+            warn(
+                f"start is read in the curve's order, {listing(names, 30)}, and not in the order "
+                "of fixed= as in R. Give it as a dict by name.",
+                DataWarning,
+            )
+        return beta
+
     positions = {name: at for at, name in enumerate(names)}
     positions |= {f"{name}.Intercept": positions[name] for name in parameters if name in positions}
     # Whole parameters go first, so that single coefficients can override them.

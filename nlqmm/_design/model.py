@@ -28,7 +28,7 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._design import given, specification, storage
-from nlqmm._design.arguments import Effects
+from nlqmm._design.arguments import Effects, clauses
 from nlqmm._design.assembly import Assembly, assemble
 from nlqmm._design.checks import per_cluster
 from nlqmm._design.columns import numbers
@@ -127,7 +127,9 @@ class Model:
 
     def _start_vector(self, start: Mapping[str, Any] | pd.Series | Sequence[float] | None) -> Array:
         """Return starting values as β (p,), with NaN where none is given."""
-        return given.start_vector(start, self._problem, self.fixed_names, self._linear)
+        fixed = clauses(self._spec.arguments.get("fixed"), "fixed")
+        listed = [name for clause in fixed for name in clause.parameters]
+        return given.start_vector(start, self._problem, self.fixed_names, self._linear, listed)
 
     def _encode(self, newdata: Any, *, effects: bool) -> NewRows:
         """Code new rows as the fitted ones were. Without effects, G has no columns."""

@@ -34,7 +34,8 @@ _TRANSFORMS = {
 }
 _LOGICAL = {"TRUE": True, "True": True, "T": True, "FALSE": False, "False": False, "F": False}
 _INSTEAD = {
-    "ns": "For a natural spline write cr(x, df=4).",
+    "ns": "Write cr(x, knots=c(...)), which spans the same curves. With df=, cr needs one more "
+    "than ns, and places its knots by the distinct values.",
     "as.numeric": "Convert the column with pandas.to_numeric.",
     "ordered": "Write factor(x); ordered factors get treatment contrasts too.",
     "offset": "Put an offset in the curve, or subtract it from the response.",

@@ -57,12 +57,16 @@ def minimise_smoothed(
             pooled = np.einsum("n,np,np->p", weights, x, x) * tau * (1 - tau)
             curvature.flat[:: problem.p + 1] += 1e-3 * damping * pooled * problem.total / bulk
         direction = solve(curvature, (weights * target) @ x)
-        length = _line_minimum(r, x @ direction, weights, tau, omega)
+        move = x @ direction
+        length = _line_minimum(r, move, weights, tau, omega)
         full = True
         for _ in range(12):
             new_r = problem.y - problem.predict(beta + length * direction, u)
             new_value = float(weights @ smoothed_check(new_r, tau, omega)[0])
-            if new_value <= value:
+            # A step that the linearisation no longer describes can land on a distant plateau.
+            surprise = r - new_r - length * move
+            linear = weights @ surprise**2 <= 0.25 * length**2 * (weights @ move**2)
+            if new_value <= value and (linear or np.abs(surprise).max() <= problem.resolution):
                 beta, r = beta + length * direction, new_r
                 break
             length, full = 0.3 * length, False
@@ -119,7 +123,8 @@ def fit_nlrq(problem: Problem, beta: Array, tau: float, control: Control) -> Est
         return np.maximum(means, problem.resolution)
 
     scale, bulk = mean_losses(problem.y - problem.predict(beta))
-    omega, previous, converged = bulk / (tau * (1 - tau)), None, False
+    # κ_ω pulls the curve toward the mean, so a larger ω would throw away a good start.
+    omega, previous, converged = bulk, None, False
     history = []
     for _ in range(control.max_iter):
         # Far from the end, a rough minimum is enough.

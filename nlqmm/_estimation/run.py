@@ -3,35 +3,36 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from nlqmm._design.problem import Problem
-from nlqmm._errors import EstimationError
-from nlqmm._estimation.diagnosis import Unidentified, flags, require_identified
+from nlqmm._errors import EstimationError, SpecificationError
+from nlqmm._estimation.control import Control
+from nlqmm._estimation.diagnosis import flags, require_identified
 from nlqmm._estimation.laplace import fit_laplace
 from nlqmm._estimation.nlme import fit_nlme
-from nlqmm._estimation.nlrq import fit_nlrq, minimise_smoothed
+from nlqmm._estimation.nlrq import fit_nlrq
 from nlqmm._estimation.nls import fit_nls
-from nlqmm._estimation.ordering import in_order, in_order_of, other_orders, start_in_order_of
-from nlqmm._estimation.pilot import cold_pilot, warm_pilot
-from nlqmm._estimation.quadrature import fit_quadrature, refit_quadrature, require_integrable
+from nlqmm._estimation.ordering import in_order, other_orders, start_in_order_of
+from nlqmm._estimation.pilot import cold_pilot
+from nlqmm._estimation.quadrature import fit_quadrature, require_integrable
 from nlqmm._estimation.records import Estimate, Settings, Start
 from nlqmm._estimation.starts import candidates
-from nlqmm._typing import Array, Indices
-
-__all__ = ["Unidentified", "estimate", "refit"]
-
-# With so few clusters a resample's likelihood often has several maxima. Refits would cling to the
-# one next to the estimate and shrink the standard errors, so they start from a pooled curve.
-_FEW_CLUSTERS = 10
+from nlqmm._typing import Array
 
 
 def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
     """Fit a problem. A fit that does not converge is returned, and says so."""
     if settings.method == "quadrature":
         require_integrable(problem, settings.control)
-    if (unit := _weight_unit(problem, settings)) != 1:
+    if settings.tau is None and problem.total <= problem.p:
+        raise SpecificationError(
+            f"The weights count copies, and add up to only {problem.total:.3g} rows for "
+            f"{problem.p} coefficients. Divide them by their mean."
+        )
+    if (unit := weight_unit(problem, settings)) != 1:
         fitted = estimate(replace(problem, weights=problem.weights / unit), settings, start)
         error = fitted.integration_error
         return replace(
@@ -42,65 +43,83 @@ def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
         )
 
     def attempt(beta: Array) -> Estimate:
-        fitted = in_order(problem, _fit(problem, settings, start, beta))
+        fitted = in_order(problem, fit_from(problem, settings, start, beta))
         return replace(fitted, flags=fitted.flags + flags(problem, fitted, settings.tau))
 
     with np.errstate(all="ignore"):
         starts = candidates(problem, start.beta)
-        if not np.array_equal(starts[0], start.beta):
-            require_identified(problem, starts[0])
-            if np.isnan(start.beta).all():
-                starts += other_orders(problem, starts[0])
-            return _best(starts, attempt)
-        # The user's start stands unless it leads nowhere. The paper's algorithm is defined by it.
-        with suppress(EstimationError):
-            fitted = _best(starts, attempt)
-            doubtful = not fitted.converged or any(f.kind == "unidentified" for f in fitted.flags)
-            if not doubtful or settings.method == "laplace":
-                require_identified(problem, fitted.beta)
-                return fitted
-        with suppress(EstimationError):
-            starts += candidates(problem, np.full(problem.p, np.nan))
-        require_identified(problem, starts[-1])
-        return _best(starts, attempt)
+        if np.array_equal(starts[0], start.beta):
+            return _from_given(problem, settings, start.beta, attempt)
+        require_identified(problem, starts[0])
+        if settings.method == "laplace" and problem.q:
+            return _laplace(problem, settings, start, starts, attempt)
+        if np.isnan(start.beta).all():
+            starts += other_orders(problem, starts[0])
+        fitted = best_of(starts, attempt)
+        # A pooled tail curve can differ in kind from the median curve that it started at.
+        if settings.tau is not None and settings.tau != 0.5 and not problem.q:
+            with suppress(EstimationError):
+                starts = candidates(_tail(problem, fitted.beta, settings.tau), start.beta)
+                fitted = _better(fitted, best_of(starts, attempt))
+        return fitted
 
 
-def refit(
+def _laplace(
     problem: Problem,
     settings: Settings,
     start: Start,
-    fitted: Estimate,
-    counts: Indices,
-    *,
-    warm: bool = True,
+    starts: list[Array],
+    attempt: Callable[[Array], Estimate],
 ) -> Estimate:
-    """Fit a bootstrap resample, in which cluster i is taken ``counts[i]`` times.
+    """Run the paper's algorithm from the start that nlrq prefers, and nlme among its orders.
 
-    A warm refit starts from ``fitted``, and a cold one from the resample alone.
+    Its own log-likelihood cannot choose, since it rises when a variance collapses.
     """
-    if (unit := _weight_unit(problem, settings)) != 1:
-        problem = replace(problem, weights=problem.weights / unit)
-    sample, tau = problem.resample(counts), settings.tau
 
-    def attempt(beta: Array) -> Estimate:
-        if settings.method != "quadrature" or tau is None or not sample.q:
-            return _fit(sample, settings, _restart(sample, start), beta)
-        if not warm:
-            pilot = cold_pilot(sample, beta, tau)
-        elif len(counts) <= _FEW_CLUSTERS:
-            pilot = cold_pilot(sample, _pooled_median(sample, beta), tau)
-        else:
-            pilot = warm_pilot(sample, replace(fitted, effects=fitted.effects[counts > 0]), tau)
-        return refit_quadrature(sample, pilot, tau, settings.control)
+    def run(beta: Array) -> Estimate:
+        if np.isnan(start.beta).all() and (orders := other_orders(problem, beta)):
+            with suppress(EstimationError):
+                mean = best_of([beta, *orders], lambda b: fit_nlme(problem, b, False, Control()))
+                beta = start_in_order_of(problem, beta, mean.beta)
+        return best_of([beta], attempt)
 
-    with np.errstate(all="ignore"):
-        require_identified(sample, fitted.beta)
-        starts = [fitted.beta] if warm else candidates(sample, start.beta)
-        starts = [start_in_order_of(sample, beta, fitted.beta) for beta in starts]
-        return in_order_of(sample, _best(starts, attempt), fitted.beta)
+    if len(starts) == 1 and not _doubtful(fitted := run(starts[0])):
+        return fitted
+    return run(estimate(problem.pooled(), Settings("nlrq", settings.tau), start).beta)
 
 
-def _weight_unit(problem: Problem, settings: Settings) -> float:
+def _from_given(
+    problem: Problem, settings: Settings, beta: Array, attempt: Callable[[Array], Estimate]
+) -> Estimate:
+    """Fit from the user's β (p,), and search for another start only if it leads nowhere."""
+    starts = [beta]
+    with suppress(EstimationError):
+        fitted = best_of(starts, attempt)
+        # The paper's algorithm is defined by its start.
+        if not _doubtful(fitted) or settings.method == "laplace":
+            require_identified(problem, fitted.beta)
+            return fitted
+    with suppress(EstimationError):
+        starts += candidates(problem, np.full(problem.p, np.nan))
+    require_identified(problem, starts[-1])
+    return best_of(starts, attempt)
+
+
+def _doubtful(fitted: Estimate) -> bool:
+    return not fitted.converged or any(flag.kind == "unidentified" for flag in fitted.flags)
+
+
+def _tail(problem: Problem, beta: Array, tau: float) -> Problem:
+    """Return the rows whose median is the τ-quantile of all: the outer 2τ about a curve."""
+    outward = np.sign(tau - 0.5) * (problem.y - problem.predict(beta))
+    order = np.argsort(-outward, kind="stable")
+    share = max(2 * min(tau, 1 - tau), 5 * problem.p / problem.total)
+    beyond = np.cumsum(problem.row_weights[order]) - problem.row_weights[order]
+    rows = replace(problem.pooled(), sizes=np.ones_like(order), weights=problem.row_weights)
+    return rows.take(np.sort(order[beyond < share * problem.total]))
+
+
+def weight_unit(problem: Problem, settings: Settings) -> float:
     """Return what to divide the weights by, so that tolerances in log-likelihood keep their sense.
 
     A quantile fit does not depend on the weights' unit. Those that look like counts are left.
@@ -109,23 +128,8 @@ def _weight_unit(problem: Problem, settings: Settings) -> float:
     return 1.0 if settings.tau is None or 0.5 < mean < 5 else mean
 
 
-def _pooled_median(sample: Problem, beta: Array) -> Array:
-    """Return a rough median curve through all the rows, from β (p,)."""
-    omega = 2 * float(np.median(np.abs(sample.y - sample.predict(beta)))) + sample.resolution
-    return minimise_smoothed(sample.pooled(), beta, 0.5, omega, tol=1e-3, max_steps=8).beta
-
-
-def _restart(sample: Problem, start: Start) -> Start:
-    """Refit a start that was itself a mean model: the paper's algorithm inherits its noise."""
-    if start.source is None or start.source.method != "nlme" or np.isnan(start.beta).any():
-        return start
-    mean = fit_nlme(sample, start.beta, start.source.variance == "power", start.source.control)
-    return replace(
-        start, beta=mean.beta, cov=None if start.cov is None else mean.cov, scale=mean.scale
-    )
-
-
-def _fit(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
+def fit_from(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
+    """Run the estimator that the settings name, from β (p,)."""
     tau, control = settings.tau, settings.control
     if tau is None:
         if problem.q or settings.variance == "power":
@@ -138,7 +142,7 @@ def _fit(problem: Problem, settings: Settings, start: Start, beta: Array) -> Est
     return fit_quadrature(problem, cold_pilot(problem, beta, tau), tau, control)
 
 
-def _best(starts: list[Array], fit: Callable[[Array], Estimate]) -> Estimate:
+def best_of(starts: list[Array], fit: Callable[[Array], Estimate]) -> Estimate:
     """Fit from each start, and return the best fit that converged, or else the best."""
     found: list[Estimate] = []
     failure = EstimationError(
@@ -154,4 +158,10 @@ def _best(starts: list[Array], fit: Callable[[Array], Estimate]) -> Estimate:
     found = [e for e in found if np.isfinite([*e.beta, *e.cov.ravel(), e.scale, e.loglik]).all()]
     if not found:
         raise failure
-    return max(found, key=lambda e: e.loglik + 0.5 * e.converged)
+    return reduce(_better, found)
+
+
+def _better(first: Estimate, second: Estimate) -> Estimate:
+    """Keep the first unless the second beats it by more than rounding. Convergence counts too."""
+    lead = second.loglik - first.loglik + 0.5 * (second.converged - first.converged)
+    return second if lead > 1e-4 else first

@@ -9,7 +9,7 @@ import numpy as np
 from nlqmm._design.problem import Problem
 from nlqmm._errors import NlqmmError
 from nlqmm._estimation.records import Estimate, Settings, Start
-from nlqmm._estimation.run import refit
+from nlqmm._estimation.refit import refit
 from nlqmm._typing import Array, Indices
 
 

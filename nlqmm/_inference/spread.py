@@ -14,7 +14,7 @@ DEFAULT_INTERVAL = "t"
 
 _NORMAL_IQR = 2 * float(special.ndtri(0.75))
 _FAR = 5.0  # interquartile scales from the median, beyond which a draw has run away
-_ENOUGH_FOR_QUARTILES = 20  # with fewer draws, ordinary ones often seem far
+_ENOUGH_FOR_QUARTILES = 40  # with fewer draws, ordinary ones often seem far
 _RANK_TOLERANCE = 1e-10  # for the eigenvalues of a correlation matrix
 
 

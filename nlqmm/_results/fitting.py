@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 from nlqmm._checks import check_choice
 from nlqmm._design.model import build_linear_model, build_model
 from nlqmm._errors import SpecificationError
+from nlqmm._estimation.diagnosis import Unidentified
 from nlqmm._estimation.records import Method, Settings, Start
-from nlqmm._estimation.run import Unidentified, estimate
+from nlqmm._estimation.run import estimate
 from nlqmm._inference.bootstrap import Fit
 from nlqmm._results.analysis import Analysis
 from nlqmm._results.arguments import check_control, check_tau

@@ -101,6 +101,9 @@ class Inference(Estimates):
         With few clusters, maximum likelihood underestimates variances, and these intervals
         lean low with it. They are no test of whether a variance is zero.
 
+        For ``nls`` and ``nlme`` this runs the default bootstrap but leaves `bse` model-based.
+        Call `bootstrap` first to choose its options and to see its draws.
+
         Parameters
         ----------
         alpha : float, default 0.05

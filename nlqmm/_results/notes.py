@@ -67,6 +67,13 @@ def fit_notes(model: Model, fit: Fit) -> Iterator[Note]:
         why = "No group was given, so this" if model.group is None else "This"
         also = "" if fit.settings.variance == "power" else f": it is the {same} fit"
         yield Note(f"{why} fit has no random effects{also}.")
+    if fit.settings.tau is None and (model._problem.weights % 1).any():
+        yield Note(
+            "The weights are not whole numbers. The residual SD and model-based standard errors "
+            "count them as copies, where R takes them as precisions. Call bootstrap() for "
+            "standard errors that do not depend on their unit.",
+            EstimateWarning,
+        )
     clusters = len(model._problem.sizes)
     if model.group is not None and clusters < _FEW_CLUSTERS:
         yield Note(
@@ -131,11 +138,6 @@ def model_based_notes(model: Model, spread: Spread) -> Iterator[Note]:
     """Yield the caveats of a mean model's own standard errors."""
     if np.isnan(spread.se).any():
         yield Note("The model-based standard errors could not be computed. Call bootstrap().")
-    if model.weights is not None:
-        yield Note(
-            "The standard errors count a weight as that many copies of the cluster. For sampling "
-            "weights, call bootstrap()."
-        )
     if model.group is not None and not model.random_names:
         yield Note(
             "The standard errors take the rows as independent. Call bootstrap() for ones that "

@@ -120,7 +120,7 @@ def bands(
     if dominated:
         text = (
             f"At {dominated} of {size} rows, a few refits make up most of the band's variance. "
-            "Compare kind='percentile', or bootstrap(robust=True)."
+            "Compare bootstrap(interval='percentile') or bootstrap(robust=True)."
         )
         notes.append(Note(text, BootstrapWarning))
     columns = ["predicted", "se", "lower", "upper"]
