@@ -71,3 +71,11 @@ def test_a_lost_worker_changes_nothing(client, serial, monkeypatch, tmp_path):
         results = fit().bootstrap(16)
     assert all(res.boot.draws.equals(draws) for res, draws in zip(results, serial, strict=True))
     assert len(list(tmp_path.glob("7-*"))) == 2
+
+
+def test_the_simulation_study_runs_there_too(client):
+    options = {"replicates": 3, "taus": [0.5], "methods": ["quadrature", "nlrq"]}
+    with joblib.parallel_config("dask"), distributed.get_task_stream(client) as stream:
+        spread = nlqmm.simulation.study(3, **options)
+    assert stream.data
+    assert spread.equals(nlqmm.simulation.study(3, **options, n_jobs=1))

@@ -235,3 +235,12 @@ def test_nodes_outside_the_curves_domain_get_no_weight():
     result = nlqmm.fit("y ~ sqrt(a * x)", data, random="a ~ 1 | g")
     exact, _ = integrate(result, lambda a, x, **_: np.sqrt(a * x), data, "y")
     assert result.llf == pytest.approx(exact, abs=0.2)
+
+
+@pytest.mark.parametrize(("name", "tau"), [("soybean", 0.1), ("theoph", 0.9), ("indometh", 0.5)])
+def test_warm_and_cold_refits_give_the_same_standard_errors(name, tau):
+    warm, cold = (
+        nlqmm.fit(**arguments(name), tau=tau).bootstrap(30, warm=choice, n_jobs=1)
+        for choice in (True, False)
+    )
+    assert_allclose(warm.bse, cold.bse, rtol=0.1)

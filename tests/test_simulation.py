@@ -37,9 +37,10 @@ def test_the_stated_truth_is_a_quantile_of_the_generated_data(scenario, tau):
     assert stats.ks_2samp(y, data.y).pvalue > 0.01
 
 
-@pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
-def test_the_default_method_recovers_scenario_1(tau):
-    found = means(1, tau, "quadrature", 20)
+# At 0.9 the asymptote's variance runs about 14% high, so it takes many replicates to tell from 15%.
+@pytest.mark.parametrize(("tau", "replicates"), [(0.1, 50), (0.5, 50), (0.9, 500)])
+def test_the_default_method_recovers_scenario_1(tau, replicates):
+    found = means(1, tau, "quadrature", replicates)
     assert found["xmid"] == pytest.approx(10, abs=0.15)
     assert_allclose(found[["var(upper)", "var(xmid)"]], [4, 5], rtol=0.15)
 
@@ -59,7 +60,7 @@ def test_more_nodes_find_no_variance_that_scenario_4_lost():
 @pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
 def test_laplace_gives_the_papers_means(scenario, tau):
     paper = PUBLISHED[f"scenario{scenario}"][str(tau)]["nlqmm"]
-    gaps = (means(scenario, tau, "laplace", 40)[:4] - paper["mean"]) / paper["sd"]
+    gaps = (means(scenario, tau, "laplace", 100)[:4] - paper["mean"]) / paper["sd"]
     assert gaps.abs().max() < 0.5
 
 

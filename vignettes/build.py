@@ -98,9 +98,7 @@ def run(name, figures):
 
     def replace(example):
         output = io.StringIO()
-        with contextlib.redirect_stdout(output), warnings.catch_warnings():
-            warnings.simplefilter("always", nlqmm.NlqmmWarning)
-            warnings.showwarning = lambda text, kind, *_: print(f"{kind.__name__}: {text}")
+        with contextlib.redirect_stdout(output):
             exec(compile(example["code"], name, "exec"), namespace)
         paths = re.findall(r"\]\((.*)\)\n", example["images"])
         for number, path in zip(plt.get_fignums(), paths, strict=True):
@@ -111,7 +109,13 @@ def run(name, figures):
         return example["block"] + (f"\n```text\n{text}\n```\n" if text else "") + example["images"]
 
     plt.switch_backend("agg")
-    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        contextlib.chdir(scratch),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("always", nlqmm.NlqmmWarning)
+        warnings.showwarning = lambda text, kind, *_: print(f"{kind.__name__}: {text}")
         return EXAMPLE.sub(replace, source(name))
 
 

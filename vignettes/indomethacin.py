@@ -58,9 +58,10 @@ print(pd.concat(variances).round(3).to_string(), end="\n\n")
 print(*laplace.notes, sep="\n")
 
 # %% [markdown]
-# Every estimate is within 0.15 of a published standard error. The standard errors agree less
-# well. A resample of six subjects often holds only three or four, and a few refits then run away
-# and dominate the standard deviation. The interquartile scale of the same draws ignores them:
+# Every estimate is within 0.15 of a published standard error. The standard errors are within 30%
+# of the paper's at the median, and agree less well in the tails. A resample of six subjects often
+# holds only three or four, so a few refits lie far out and weigh heavily in any such figure. These
+# are the ratios with the interquartile scale of the same draws, which ignores them:
 
 # %%
 laplace.bootstrap(robust=True)

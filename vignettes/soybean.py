@@ -35,7 +35,7 @@ for ax, factor in zip(axes, ("Variety", "Year"), strict=True):
             (line,) = ax.plot(plot.Time, plot.weight, **look)
         line.set_label(level)
     ax.set(xlabel="Days after planting", ylabel="Leaf weight (g)")
-    ax.legend(title=factor)
+    ax.legend(title=factor, loc="upper left")
 
 # %% [markdown]
 # ![Each plot's growth, by variety and by year](figures/soybean-data.png)

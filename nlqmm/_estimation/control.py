@@ -14,8 +14,8 @@ class Control:
     Parameters
     ----------
     tol : float, default 1e-4
-        When to stop. For ``method="laplace"``, the relative change in the log-likelihood. For
-        the default method, the log-likelihood that one more Newton step could gain. ``nlme``,
+        When to stop. For ``method="laplace"``, the relative change in the log-likelihood. The
+        default method stops when a Newton step could gain less than ten times it. ``nlme``,
         ``nlrq`` and ``nls`` stop at fixed, much smaller multiples of it.
     max_iter : int, default 500
         Most iterations of the estimator's main loop.

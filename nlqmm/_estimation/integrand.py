@@ -143,7 +143,8 @@ class Integrand:
                 for gradient, design, flat in zip(
                     gradients, pieces[0].designs, self._flat, strict=True
                 ):
-                    part = means[:, at : (at := at + (1 if flat else design.shape[2]))]
+                    end = at + (1 if flat else design.shape[2])
+                    part, at = means[:, at:end], end
                     gradient[clusters] = design.swapaxes(1, 2) * part if flat else part
 
         counts = [block.shape[1] for block in problem.fixed]

@@ -53,7 +53,8 @@ def fit_quadrature(problem: Problem, pilot: Pilot, tau: float, control: Control)
         promised, counts = _check(ascent, tol)
         if ascent.exhausted or (settled and promised < SLIGHT):
             break
-        if control.nodes or (not settled and counts.max() > 16 * count):
+        no_more = control.nodes or np.array_equal(counts, ascent.integrand.counts)
+        if no_more or (not settled and counts.max() > 16 * count):
             break
         ascent.integrand = Integrand(problem, counts)
     if not settled:
