@@ -72,6 +72,17 @@ def test_a_draw_is_the_fit_to_copies_of_whole_clusters(data, refits, weighted):
     assert any("carries its weight" in note for note in res.notes) == weighted
 
 
+def test_equal_resamples_share_a_refit(refits):
+    data = make_lines(clusters=4)
+    res = nlqmm.nls(LINE, data, fixed="a + b ~ 1", group="unit").bootstrap(100)
+    counts = [resample_counts(0, b, np.zeros(4, dtype=int)) for b in range(100)]
+    assert len(refits) == len({tuple(row) for row in counts}) <= 35
+    for row, draw in zip(counts, res.boot.draws.to_numpy(), strict=True):
+        copies = pd.Series(row, res.model.clusters)[data["unit"]].to_numpy()
+        slope, intercept = np.polyfit(data["x"], data["y"], 1, w=np.sqrt(copies))
+        np.testing.assert_allclose(draw, [intercept, slope], rtol=1e-6)
+
+
 def test_errors_are_near_the_cluster_sandwich():
     data = make_lines(clusters=60)
     clusters = {"groups": pd.factorize(data["unit"])[0]}

@@ -1,6 +1,6 @@
 """The cluster bootstrap: which clusters each replicate takes, and what its refits give."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -11,6 +11,9 @@ from nlqmm._errors import NlqmmError
 from nlqmm._estimation.records import Estimate, Settings, Start
 from nlqmm._estimation.refit import refit
 from nlqmm._typing import Array, Indices
+
+# With more clusters than this, two resamples are hardly ever equal.
+_MOST_FOR_REPEATS = 16
 
 
 class Fit(NamedTuple):
@@ -47,6 +50,19 @@ def resample_counts(seed: int, replicate: int, strata: Indices) -> Indices:
     slots = strata[order]
     taken = order[first[slots] + rng.integers(sizes[slots])]
     return np.bincount(taken, minlength=len(strata))
+
+
+def distinct(seed: int, replicates: Sequence[int], strata: Indices) -> dict[int, list[int]]:
+    """Map the first replicate of each distinct resample to all that take the same clusters.
+
+    Six clusters have only 462 resamples, so many of 200 are repeats, which need no refit.
+    """
+    if len(strata) > _MOST_FOR_REPEATS:
+        return {b: [b] for b in replicates}
+    equal: dict[bytes, list[int]] = {}
+    for b in replicates:
+        equal.setdefault(resample_counts(seed, b, strata).tobytes(), []).append(b)
+    return {same[0]: same for same in equal.values()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nlqmm._errors import SpecificationError
-from nlqmm._inference.bootstrap import Draws, Fit, Outcome, Replicator
+from nlqmm._inference.bootstrap import Draws, Fit, Outcome, Replicator, distinct
 from nlqmm._inference.parallel import run_tasks
 from nlqmm._inference.spread import DEFAULT_INTERVAL, Spread
 from nlqmm._results.bootstrap import Bootstrap, Options
@@ -55,9 +55,11 @@ class Analysis:
         strata = self._strata_codes(options.strata)
         reusable = self.options is not None and self.options.same_refits(options)
         outcomes = dict(self.outcomes) if reusable else {}
+        wanted = [b for b in range(options.n_boot) if b not in outcomes]
+        repeats = distinct(options.seed, wanted, strata)
         finished = run_tasks(
             Replicator(self.model._problem, self.fits, options.seed, strata, options.warm),
-            [b for b in range(options.n_boot) if b not in outcomes],
+            list(repeats),
             n_jobs=n_jobs,
             progress=progress,
             description="Bootstrap",
@@ -65,7 +67,7 @@ class Analysis:
         try:
             with closing(finished):
                 for replicate, outcome in finished:
-                    outcomes[replicate] = outcome
+                    outcomes.update(dict.fromkeys(repeats[replicate], outcome))
         except KeyboardInterrupt:
             if sum(b < options.n_boot for b in outcomes) < 2:
                 raise
