@@ -15,7 +15,7 @@ distributed = pytest.importorskip("distributed")
 
 
 @pytest.fixture(scope="module")
-def client():
+def connection():
     cluster = distributed.LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -25,6 +25,13 @@ def client():
     )
     with cluster, distributed.Client(cluster) as client:
         yield client
+
+
+@pytest.fixture
+def client(connection):
+    # With one worker joblib runs the tasks here, so wait until a lost one is replaced.
+    connection.wait_for_workers(2, timeout=120)
+    return connection
 
 
 def fit():
@@ -75,7 +82,12 @@ def test_a_lost_worker_changes_nothing(client, serial, monkeypatch, tmp_path):
 
 def test_the_simulation_study_runs_there_too(client):
     options = {"replicates": 3, "taus": [0.5], "methods": ["quadrature", "nlrq"]}
-    with joblib.parallel_config("dask"), distributed.get_task_stream(client) as stream:
+
+    def tasks_run():
+        return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+
+    before = tasks_run()
+    with joblib.parallel_config("dask"):
         spread = nlqmm.simulation.study(3, **options)
-    assert stream.data
+    assert tasks_run() > before
     assert spread.equals(nlqmm.simulation.study(3, **options, n_jobs=1))

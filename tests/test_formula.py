@@ -63,7 +63,7 @@ def test_the_sympy_expression_has_rs_value(text):
 @pytest.mark.parametrize("name", MODELS)
 def test_broadcast_slopes_equal_sympys(name):
     model = MODELS[name]
-    curve = compile_curve(f"{name}({', '.join(model._arguments)})", model.parameters)
+    curve = compile_curve(f"{name}({', '.join(model.arguments)})", model.parameters)
     assert curve.parameters == model.parameters
     rng = np.random.default_rng(0)
     phi = [0.3] + [rng.uniform(0.5, 0.9, (3, 1, 4)) for _ in curve.parameters[1:]]

@@ -37,8 +37,8 @@ def test_the_stated_truth_is_a_quantile_of_the_generated_data(scenario, tau):
     assert stats.ks_2samp(y, data.y).pvalue > 0.01
 
 
-# At 0.9 the asymptote's variance runs about 14% high, so it takes many replicates to tell from 15%.
-@pytest.mark.parametrize(("tau", "replicates"), [(0.1, 50), (0.5, 50), (0.9, 500)])
+# In the tails the asymptote's variance runs 12% to 14% high: only many replicates tell it from 15%.
+@pytest.mark.parametrize(("tau", "replicates"), [(0.1, 500), (0.5, 50), (0.9, 500)])
 def test_the_default_method_recovers_scenario_1(tau, replicates):
     found = means(1, tau, "quadrature", replicates)
     assert found["xmid"] == pytest.approx(10, abs=0.15)

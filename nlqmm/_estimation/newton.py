@@ -105,4 +105,6 @@ def _bfgs(curvature: Array, step: Array, change: Array) -> Array:
         share = 0.8 * expected / (expected - seen)
         change = share * change + (1 - share) * pushed
         seen = 0.2 * expected
-    return curvature + np.outer(change, change / seen) - np.outer(pushed, pushed / expected)
+    updated = curvature + np.outer(change, change / seen) - np.outer(pushed, pushed / expected)
+    # On a plateau the subtraction can lose every digit, and leave a negative curvature.
+    return updated if (updated.diagonal() >= 0).all() else curvature
