@@ -242,11 +242,15 @@ def test_intervals_for_variance_components(data):
         return [*sd, cov[0, 1] / sd.prod(), scale]
 
     sample = np.array([rows(*pair) for pair in zip(draws.cov, draws.scale, strict=True)])
-    table = res.conf_int_re(0.2)
+    table = res.conf_int_re(0.2, kind="percentile")
     assert table.index.tolist() == ["var(a)", "var(b)", "sd(a)", "sd(b)", "corr(a, b)", "scale"]
     np.testing.assert_allclose(table["estimate"].iloc[2:], rows(res.cov_re.to_numpy(), res.scale))
     np.testing.assert_allclose(table.iloc[2:, 1:].T, np.percentile(sample, [10, 90], axis=0))
     np.testing.assert_allclose(table.iloc[:2], table.iloc[2:4] ** 2)
+
+    default = res.conf_int_re(0.2).loc["sd(b)"]
+    reach = stats.t.ppf(0.9, res.ngroups - 1) * sample[:, 1].std(ddof=1)
+    np.testing.assert_allclose(default, default["estimate"] + np.array([0, -reach, reach]))
 
     widest = res.conf_int_re(1e-15, kind="t")
     assert widest.loc["corr(a, b)", ["lower", "upper"]].tolist() == [-1, 1]

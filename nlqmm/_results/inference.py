@@ -95,11 +95,12 @@ class Inference(Estimates):
         lower, upper = self._spread().interval(alpha, kind)
         return pd.DataFrame({"lower": lower, "upper": upper}, list(self.model.fixed_names))
 
-    def conf_int_re(self, alpha: float = 0.05, *, kind: str = "percentile") -> pd.DataFrame:
+    def conf_int_re(self, alpha: float = 0.05, *, kind: str = "t") -> pd.DataFrame:
         """Return bootstrap intervals for the variance components.
 
         With few clusters, maximum likelihood underestimates variances, and these intervals
-        lean low with it. They are no test of whether a variance is zero.
+        lean low with it, so they cover less often than they claim. They are no test of whether
+        a variance is zero.
 
         For ``nls`` and ``nlme`` this runs the default bootstrap but leaves `bse` model-based.
         Call `bootstrap` first to choose its options and to see its draws.
@@ -108,7 +109,7 @@ class Inference(Estimates):
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
-        kind : {"percentile", "t", "basic"}, default "percentile"
+        kind : {"t", "percentile", "basic"}, default "t"
             Ends are cut back to the possible values, and a variance's are its SD's squared.
 
         Returns

@@ -178,7 +178,7 @@ class QuantileResults(Resampling, Reports):
         """Return `Result.conf_int` at each level."""
         return self._stacked(lambda result: result.conf_int(alpha, kind=kind))
 
-    def conf_int_re(self, alpha: float = 0.05, *, kind: str = "percentile") -> pd.DataFrame:
+    def conf_int_re(self, alpha: float = 0.05, *, kind: str = "t") -> pd.DataFrame:
         """Return `Result.conf_int_re` at each level."""
         return self._stacked(lambda result: result.conf_int_re(alpha, kind=kind))
 

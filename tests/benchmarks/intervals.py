@@ -30,8 +30,10 @@ def one(clusters, tau, seed):
             data=generate(1, clusters=clusters, seed=seed), tau=tau, **specification(1)
         )
         result.bootstrap(200, seed, n_jobs=1)
-        intervals = {kind: result.conf_int(kind=kind) for kind in KINDS}
-        intervals["variances"] = result.conf_int_re()
+        intervals = {
+            kind: pd.concat([result.conf_int(kind=kind), result.conf_int_re(kind=kind)])
+            for kind in KINDS
+        }
     row = {"clusters": clusters, "tau": tau, "seed": seed, "failed": result.boot.n_failed}
     for kind, table in intervals.items():
         for name in table.index.intersection(true.index):
@@ -62,14 +64,14 @@ def main():
         print(f"\n{clusters} clusters, tau {tau}: {len(cell)} sets, {failed:.2%} of refits failed")
         part = {
             kind: cell.filter(regex=f"^{kind} ").rename(columns=lambda name: name.split(" ", 1)[1])
-            for kind in (*KINDS, "variances", "error", "se")
+            for kind in (*KINDS, "error", "se")
         }
         table = pd.DataFrame({kind: 100 * part[kind].mean() for kind in KINDS})
         table["MC error of t"] = np.sqrt(table.t * (100 - table.t) / len(cell))
         table["bias / SD"] = part["error"].mean() / part["error"].std()
-        table["mean SE / SD"] = part["se"].mean() / part["error"].std()
-        print(table.round(2))
-        print("Percentile intervals:", (100 * part["variances"].mean()).round(1).to_dict())
+        table["median SE / SD"] = part["se"].median() / part["error"].std()
+        table["% of SEs over 5 SD"] = 100 * (part["se"] > 5 * part["error"].std()).mean()
+        print(table.round(2).to_string(na_rep=""))
 
 
 if __name__ == "__main__":
