@@ -95,7 +95,7 @@ class Inference(Estimates):
         lower, upper = self._spread().interval(alpha, kind)
         return pd.DataFrame({"lower": lower, "upper": upper}, list(self.model.fixed_names))
 
-    def conf_int_re(self, alpha: float = 0.05, *, kind: str = "t") -> pd.DataFrame:
+    def conf_int_re(self, alpha: float = 0.05, *, kind: str = DEFAULT_INTERVAL) -> pd.DataFrame:
         """Return bootstrap intervals for the variance components.
 
         With few clusters, maximum likelihood underestimates variances, and these intervals

@@ -12,6 +12,7 @@ import pandas as pd
 
 from nlqmm._checks import check_flag
 from nlqmm._errors import CrossingWarning, SpecificationError, warn
+from nlqmm._inference.spread import DEFAULT_INTERVAL
 from nlqmm._report.methods import Reports
 from nlqmm._report.summary import describe
 from nlqmm._results.analysis import Analysis
@@ -178,7 +179,7 @@ class QuantileResults(Resampling, Reports):
         """Return `Result.conf_int` at each level."""
         return self._stacked(lambda result: result.conf_int(alpha, kind=kind))
 
-    def conf_int_re(self, alpha: float = 0.05, *, kind: str = "t") -> pd.DataFrame:
+    def conf_int_re(self, alpha: float = 0.05, *, kind: str = DEFAULT_INTERVAL) -> pd.DataFrame:
         """Return `Result.conf_int_re` at each level."""
         return self._stacked(lambda result: result.conf_int_re(alpha, kind=kind))
 
