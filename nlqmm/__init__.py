@@ -8,7 +8,10 @@ Only the names listed here are public. Modules whose names start with an undersc
 """
 
 from nlqmm import datasets, simulation
-from nlqmm._api import fit, lqmm, nlme, nlrq, nls
+from nlqmm._api.functions import fit, lqmm, nlme, nlrq, nls
+from nlqmm._api.results import QuantileResults, Result
+from nlqmm._api.tools import compare, load
+from nlqmm._core.control import Control
 from nlqmm._errors import (
     BootstrapWarning,
     ConvergenceWarning,
@@ -23,16 +26,11 @@ from nlqmm._errors import (
     NlqmmWarning,
     SpecificationError,
 )
-from nlqmm._estimation.control import Control
 from nlqmm._formula.registry import register_model
-from nlqmm._report.compare import Comparison, compare
-from nlqmm._results.bootstrap import Bootstrap
-from nlqmm._results.multi import QuantileResults
-from nlqmm._results.result import Result
-from nlqmm._results.saving import load
-from nlqmm._results.wald import WaldTest
-
-__version__ = "0.1.0"
+from nlqmm._inference.bootstrap import Bootstrap
+from nlqmm._inference.wald import WaldTest
+from nlqmm._report.compare import Comparison
+from nlqmm._version import __version__ as __version__
 
 __all__ = [
     "Bootstrap",

@@ -1,6 +1,6 @@
 """The package's errors and warnings."""
 
-import sys
+import inspect
 import warnings
 from types import FrameType
 
@@ -55,7 +55,7 @@ class CrossingWarning(NlqmmWarning):
 
 def warn(message: str, category: type[NlqmmWarning]) -> None:
     """Warn at the first line outside the package, so that users see their own call."""
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "nlqmm":
         frame, level = frame.f_back, level + 1

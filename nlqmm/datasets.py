@@ -86,4 +86,6 @@ def _key(name: str) -> str:
 def _folder() -> Path:
     package = Path(__file__).parent
     # The build copies the files into the package; a checkout has them beside it.
-    return package / "_data" if (package / "_data").is_dir() else package.parent / "datasets"
+    return (
+        package / "_datasets" if (package / "_datasets").is_dir() else package.parent / "datasets"
+    )

@@ -21,11 +21,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri, ndtri
 
-from nlqmm._api import fit, nlrq
+from nlqmm._api.functions import fit, nlrq
 from nlqmm._checks import check_choice, check_names, check_whole
+from nlqmm._core.options import check_tau
 from nlqmm._errors import LoadError, NlqmmError, NlqmmWarning
+from nlqmm._estimation.table import ESTIMATORS
 from nlqmm._inference.parallel import run_tasks
-from nlqmm._results.arguments import check_tau
 
 __all__ = ["generate", "specification", "study", "truth"]
 
@@ -55,7 +56,7 @@ _SCENARIOS = {
 # Each scenario's errors are normal or chi-squared with 3 degrees of freedom, times this.
 _ERROR_SIZE = {1: 1.0, 2: 6**-0.5, 3: 60**-0.5, 4: 0.1**0.5}
 _SKEWED = (2, 3)
-_METHODS = ("quadrature", "laplace", "nlrq")
+_METHODS = ("quadrature", "laplace", "nlrq")  # those that a study runs by default
 
 
 def _scenario(number: int) -> _Scenario:
@@ -191,7 +192,8 @@ def study(
         ``message``, the coefficients, and Σ's elements such as ``var(xmid)``.
     """
     _scenario(scenario)
-    methods = [check_choice("method", name, _METHODS) for name in check_names("methods", methods)]
+    known = [name for name, each in ESTIMATORS.items() if each.quantile]
+    methods = [check_choice("method", name, known) for name in check_names("methods", methods)]
     levels, seeds = check_tau(taus)[0], range(check_whole("replicates", replicates, 1))
     wanted = [(scenario, method, tau, r) for r in seeds for method in methods for tau in levels]
     path = None if checkpoint is None else Path(checkpoint)

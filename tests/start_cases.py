@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nlqmm._design.problem import Problem
+from nlqmm._core.problem import Problem
 from nlqmm._formula.curve import compile_curve
 
 EVEN = np.linspace(0, 10, 11)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import nlqmm
-from nlqmm._results.analysis import Analysis
+from nlqmm._inference.analysis import Analysis
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "vignettes"))
 import build

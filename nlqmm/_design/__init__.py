@@ -1,1 +1,1 @@
-"""Stage 2: a data frame and a specification into one immutable problem."""
+"""Terms and columns into F and G, and the checks that the data can estimate them."""

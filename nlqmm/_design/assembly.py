@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from nlqmm._design import checks
-from nlqmm._design.cautions import label_cautions, reading_cautions
-from nlqmm._design.columns import clean, finite_numbers
+from nlqmm._core.problem import Problem
+from nlqmm._data.columns import clean, finite_numbers
+from nlqmm._data.labels import levels_of
+from nlqmm._data.misreadings import label_cautions, reading_cautions
+from nlqmm._design import estimability
 from nlqmm._design.encoders import Factor
-from nlqmm._design.labels import levels_of
 from nlqmm._design.matrices import Block, Design
-from nlqmm._design.problem import Problem
 from nlqmm._design.specification import Specification
 from nlqmm._typing import Array, Indices
 
@@ -38,7 +38,9 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     """Clean, check, encode and sort the rows. Warnings are returned, not given."""
     group, weighted = spec.arguments["group"], spec.arguments["weights"]
     source, missing, cautions = clean(frame, spec.roles)
-    complete = checks.complete_rows(missing, source.index, spec.arguments["missing"], cautions)
+    complete = estimability.complete_rows(
+        missing, source.index, spec.arguments["missing"], cautions
+    )
     data = source if complete.all() else source.take(np.flatnonzero(complete))
     cautions += reading_cautions(data, spec.roles.names)
 
@@ -46,16 +48,16 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     weights = np.ones(len(y))
     if weighted is not None:
         weights = finite_numbers(data, weighted)
-        checks.check_weights(weights, weighted, data.index)
+        estimability.check_weights(weights, weighted, data.index)
     if group is not None:
         cluster, clusters = levels_of(data[group])
-        checks.check_clusters(group, clusters, len(y), bool(spec.random))
+        estimability.check_clusters(group, clusters, len(y), bool(spec.random))
         cautions += label_cautions(group, clusters)
 
-    checks.check_unique([variable.label for variable in spec.variables])
+    estimability.check_unique([variable.label for variable in spec.variables])
     design = Design.learn(spec, data)
     fixed_names, random_names = _names(spec, design.fixed), _names(spec, design.random)
-    checks.check_size(y, spec.response.text, len(fixed_names))
+    estimability.check_size(y, spec.response.text, len(fixed_names))
     for encoder in design.encoders.values():
         if isinstance(encoder, Factor):
             cautions += label_cautions(encoder.variable.argument.text, encoder.levels)
@@ -68,7 +70,7 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         order = _canonical_order([cluster, *x, *values.values(), y])
         clusters, sizes = clusters.rename(group), np.bincount(cluster)
         advice = "A weight counts copies of a whole cluster. It is no precision, as R's are."
-        weights = checks.per_cluster(
+        weights = estimability.per_cluster(
             weights, cluster, clusters, f"The weights {weighted!r}", advice
         )
     rows = design.rows([v[order] for v in x], {k: v[order] for k, v in values.items()}, len(y))
@@ -99,15 +101,15 @@ def _names(spec: Specification, blocks: Sequence[Block]) -> tuple[str, ...]:
             names.append(parameter)
         else:
             names += [f"{parameter}.{name}" for name in block.names]
-    checks.check_unique(names)
+    estimability.check_unique(names)
     return tuple(names)
 
 
 def _check_effects(problem: Problem, fixed: Sequence[str], random: Sequence[str]) -> None:
     for block, at in zip(problem.fixed, problem.fixed_slices, strict=True):
-        checks.check_rank(block, fixed[at], "fixed")
+        estimability.check_rank(block, fixed[at], "fixed")
     for block, at in zip(problem.random, problem.random_slices, strict=True):
-        checks.check_rank(block, random[at], "random")
+        estimability.check_rank(block, random[at], "random")
         if block.shape[1] > 1:
             first = problem.offsets[problem.cluster]
-            checks.check_variances(block, first, random[at], problem.covariance)
+            estimability.check_variances(block, first, random[at], problem.covariance)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nlqmm._data.frames import name_rows
+from nlqmm._data.labels import is_factor, levels_of, match, show
 from nlqmm._design.formulaic_compat import transform
-from nlqmm._design.frames import listing, locate
-from nlqmm._design.labels import is_factor, levels_of, match, show
 from nlqmm._design.variables import Variable
 from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
+from nlqmm._messages import listing
 from nlqmm._typing import Array, Indices
 
 
@@ -36,8 +37,8 @@ class Factor:
         if (positions < 0).any():
             raise DataError(
                 f"{self.variable.label} has the level {listing(seen[positions < 0])}, unseen in "
-                f"the fit, in {locate(frame.index, positions[codes] < 0)}. There is no coefficient "
-                f"for it: use the fitted levels, {listing(self.levels)}."
+                f"the fit, in {name_rows(frame.index, positions[codes] < 0)}. There is no "
+                f"coefficient for it: use the fitted levels, {listing(self.levels)}."
             )
         return positions[codes]
 
@@ -74,7 +75,7 @@ class Numeric:
             if (beyond := (values < low) | (values > high)).any():
                 warn(
                     f"{self.variable.label} is extrapolated beyond its range, {low:g} to {high:g}, "
-                    f"in {locate(frame.index, beyond)}. A spline is unreliable there.",
+                    f"in {name_rows(frame.index, beyond)}. A spline is unreliable there.",
                     DataWarning,
                 )
         return values

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from nlqmm._design.columns import finite_numbers
+from nlqmm._core.problem import Rows
+from nlqmm._data.columns import finite_numbers
 from nlqmm._design.encoders import Encoder, Factor, learn
 from nlqmm._design.formulaic_compat import Product, coding
-from nlqmm._design.problem import Rows
 from nlqmm._design.specification import Specification
 from nlqmm._design.terms import Terms
 from nlqmm._errors import DataError, SpecificationError

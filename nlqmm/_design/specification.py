@@ -9,7 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from nlqmm._design.arguments import (
+from nlqmm._data.columns import Roles
+from nlqmm._data.frames import column
+from nlqmm._design.terms import Terms, parse_terms
+from nlqmm._design.variables import ColumnExpression, Variable
+from nlqmm._errors import FormulaError, SpecificationError
+from nlqmm._formula.clauses import (
     Clause,
     Effects,
     clauses,
@@ -18,15 +23,11 @@ from nlqmm._design.arguments import (
     missing_rule,
     resolve_group,
 )
-from nlqmm._design.columns import Roles
-from nlqmm._design.frames import column, listing, nearest
-from nlqmm._design.lexer import split
-from nlqmm._design.terms import Terms, parse_terms
-from nlqmm._design.variables import Expression, Variable
-from nlqmm._errors import FormulaError, SpecificationError
 from nlqmm._formula.curve import Curve, compile_curve, scan_names
+from nlqmm._formula.lexer import split
 from nlqmm._formula.parser import Syntax, parse, split_formula
 from nlqmm._formula.tree import CONSTANTS
+from nlqmm._messages import listing, nearest
 
 _PREDICTOR = "phi"
 
@@ -36,7 +37,7 @@ class Specification:
     """A model without its data. ``arguments`` are the builder's, in a form that JSON can hold."""
 
     formula: str
-    response: Expression
+    response: ColumnExpression
     curve: Curve
     fixed: dict[str, Terms]
     random: dict[str, Terms]
@@ -96,7 +97,7 @@ def nonlinear(
     intercepts = dict.fromkeys(curve.parameters, parse_terms("1"))
     spec = Specification(
         formula,
-        Expression.parse(response),
+        ColumnExpression.parse(response),
         curve,
         intercepts | _assign(fixed_clauses, curve.parameters, "fixed"),
         _assign(effects, curve.parameters, "random"),
@@ -121,7 +122,7 @@ def linear(
     pooled = arguments["group"] is None and clause.terms == "1"
     spec = Specification(
         formula,
-        Expression.parse(response),
+        ColumnExpression.parse(response),
         compile_curve(_PREDICTOR, [_PREDICTOR]),
         {_PREDICTOR: parse_terms(text)},
         {} if pooled else {_PREDICTOR: parse_terms(clause.terms)},

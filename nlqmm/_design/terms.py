@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from nlqmm._design.formulaic_compat import MAX_ORDER, used_variables
-from nlqmm._design.lexer import outside
 from nlqmm._design.variables import Variable, parse_variable
 from nlqmm._errors import FormulaError
+from nlqmm._formula.lexer import outside
 from nlqmm._formula.parser import MAX_LENGTH, is_name
 
 MAX_TERMS = 500

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlqmm._design.columns import finite, finite_numbers
-from nlqmm._design.labels import NUMBER
-from nlqmm._design.lexer import outside, split, unquote
+from nlqmm._data.columns import finite, finite_numbers
+from nlqmm._data.labels import NUMBER
 from nlqmm._errors import FormulaError
 from nlqmm._formula.curve import Curve, compile_curve
+from nlqmm._formula.lexer import outside, split, unquote
 from nlqmm._formula.parser import is_name
 from nlqmm._typing import Array
 
@@ -46,14 +46,14 @@ _NOT_NESTED = re.compile(rf"(?<![\w.])({'|'.join([*_FACTORS, *_TRANSFORMS, 'mean
 
 
 @dataclass(frozen=True, eq=False)
-class Expression:
+class ColumnExpression:
     """A column, or arithmetic on columns if there is a ``curve``."""
 
     text: str
     curve: Curve | None
 
     @classmethod
-    def parse(cls, text: str) -> Expression:
+    def parse(cls, text: str) -> ColumnExpression:
         """Read a name, or anything that a curve without parameters may hold."""
         if is_name(text) or unquote(text) != text:
             return cls(unquote(text), None)
@@ -84,7 +84,7 @@ class Variable:
     """A variable as written. ``function`` is "", "factor", or the name of a transform."""
 
     label: str
-    argument: Expression
+    argument: ColumnExpression
     function: str = ""
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -127,7 +127,7 @@ def _call(text: str) -> tuple[str, list[str]]:
     return found[1], split(found[2], ",")
 
 
-def _expression(text: str) -> Expression:
+def _expression(text: str) -> ColumnExpression:
     bare = re.sub(r"`[^`]+`", "", text)
     if nested := _NOT_NESTED.search(bare):
         raise FormulaError(
@@ -139,7 +139,7 @@ def _expression(text: str) -> Expression:
             f"The term {text!r} cannot hold text in quotes. Name the factor alone, as in "
             "relevel(Sex, ref='Male'), or compute a 0/1 column first."
         )
-    return Expression.parse(text)
+    return ColumnExpression.parse(text)
 
 
 def _options(label: str, arguments: list[str], allowed: tuple[str, ...]) -> dict[str, Any]:

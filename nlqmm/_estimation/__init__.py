@@ -1,1 +1,1 @@
-"""Stage 3: a problem into an estimate. Arrays only: no frames, labels or printing."""
+"""The estimators, which turn a problem into an estimate."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nlqmm._design.problem import Problem
+from nlqmm._core.loss import check, normal_check
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Estimate, Flag
 from nlqmm._errors import SpecificationError
-from nlqmm._estimation.loss import check, normal_check
-from nlqmm._estimation.records import Estimate, Flag
 from nlqmm._typing import Array
 
 _FEW_BEYOND = 5  # rows expected beyond the curve
@@ -34,9 +34,9 @@ def require_identified(problem: Problem, beta: Array) -> None:
         if not index:
             return
         nearby = np.where(beta == 0, 1e-3, beta) * np.exp(size * rng.standard_normal(len(beta)))
-        x = problem.linearise(nearby)[1]
-        if np.isfinite(x).all():
-            index = tuple(k for k in _dependent(x) if k in index)
+        jac_beta = problem.linearise(nearby)[1]
+        if np.isfinite(jac_beta).all():
+            index = tuple(k for k in _dependent(jac_beta) if k in index)
     if index:
         raise Unidentified(index)
 
@@ -47,10 +47,10 @@ def flags(problem: Problem, estimate: Estimate, tau: float | None) -> tuple[Flag
     if tau is not None and (beyond := min(tau, 1 - tau) * len(problem.y)) < _FEW_BEYOND:
         found.append(Flag("thin_tail", (int(beyond),)))
     u = estimate.effects[problem.cluster]
-    fitted, x, z = problem.linearise(estimate.beta, u)
+    fitted, jac_beta, jac_u = problem.linearise(estimate.beta, u)
     sd = estimate.scale / (1 if tau is None else normal_check(tau))
-    noise = sd * np.abs(fitted) ** (estimate.power or 0) / np.sqrt(problem.row_weights)
-    if weak := _dependent(x) or _adrift(problem, estimate.beta, u, noise):
+    noise = sd * np.abs(fitted) ** estimate.extra.get("power", 0) / np.sqrt(problem.row_weights)
+    if weak := _dependent(jac_beta) or _adrift(problem, estimate.beta, u, noise):
         found.append(Flag("unidentified", weak))
     if problem.q and tau is not None:
         losses = problem.row_weights * check(problem.y - fitted, tau)
@@ -61,25 +61,25 @@ def flags(problem: Problem, estimate: Estimate, tau: float | None) -> tuple[Flag
         clusters = problem.weights.sum()
         # Many clusters together detect a variance that one could not.
         reach = max(1.0, np.sqrt(clusters / 100))
-        found += _boundaries(estimate.cov, reach * noise**-2 @ (z * z) / clusters)
+        found += _boundaries(estimate.cov, reach * noise**-2 @ (jac_u * jac_u) / clusters)
     return tuple(found)
 
 
-def _directions(x: Array) -> tuple[Array, Array, Array]:
-    """Return the norms (p,) of x's columns, and the eigensystem of the columns over their norms."""
-    peak = np.abs(x).max(axis=0)
+def _directions(jac_beta: Array) -> tuple[Array, Array, Array]:
+    """Return the norms (p,) of a Jacobian's columns, and their eigensystem once normalised."""
+    peak = np.abs(jac_beta).max(axis=0)
     peak = np.where(peak > 0, peak, 1)
-    gram = (x / peak).T @ (x / peak)
+    gram = (jac_beta / peak).T @ (jac_beta / peak)
     norms = np.sqrt(np.maximum(gram.diagonal(), 1))
     values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
     return peak * norms, values, vectors
 
 
-def _dependent(x: Array) -> tuple[int, ...]:
-    """Return the columns of x (N, p) that take part in a linear dependence, whatever the units."""
-    if not np.isfinite(x).all():
+def _dependent(jac_beta: Array) -> tuple[int, ...]:
+    """Return the columns of a Jacobian (N, p) that are linearly dependent, whatever the units."""
+    if not np.isfinite(jac_beta).all():
         return ()
-    _, values, vectors = _directions(x)
+    _, values, vectors = _directions(jac_beta)
     null = vectors[:, values < 1e-14]
     return tuple(np.flatnonzero((null**2).sum(axis=1) > 1e-4).tolist())
 
@@ -99,10 +99,10 @@ def _adrift(problem: Problem, beta: Array, u: Array, noise: Array) -> tuple[int,
     if alone := tuple(k for k, step in enumerate(np.diag(1 / norms)) if unruly(step, u)):
         return alone
     # The effects grow along a ridge too, so holding them fixed would hide it.
-    x = problem.linearise(beta)[1] / noise[:, None]
-    if not np.isfinite(x).all():
+    jac_beta = problem.linearise(beta)[1] / noise[:, None]
+    if not np.isfinite(jac_beta).all():
         return ()
-    norms, values, vectors = _directions(x)
+    norms, values, vectors = _directions(jac_beta)
     if not unruly(vectors[:, 0] / norms / np.sqrt(np.abs(values[0])), None):
         return ()
     return tuple(np.flatnonzero(vectors[:, 0] ** 2 > 0.01).tolist())

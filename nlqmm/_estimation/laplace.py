@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlqmm._design.problem import Problem
+from nlqmm._core.control import Control
+from nlqmm._core.covariance import cholesky
+from nlqmm._core.loss import check, smoothed_check, smoothed_loss
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Estimate, Flag, Settings, Start, Step
 from nlqmm._errors import EstimationError
-from nlqmm._estimation.control import Control
-from nlqmm._estimation.covariance import cholesky, structure
-from nlqmm._estimation.loss import check, smoothed_check, smoothed_loss
+from nlqmm._estimation.estimator import Estimator
 from nlqmm._estimation.nlme import fit_nlme
-from nlqmm._estimation.nlrq import fit_nlrq, minimise_smoothed
+from nlqmm._estimation.nlrq import NLRQ, fit_nlrq, minimise_smoothed
 from nlqmm._estimation.nls import fit_nls
-from nlqmm._estimation.penalised import Descent, minimise
-from nlqmm._estimation.pilot import broad_variances
-from nlqmm._estimation.records import Estimate, Flag, Start, Step
-from nlqmm._estimation.working import Conditional, Working
+from nlqmm._estimation.numerics.penalised import Descent, broad_variances, minimise
+from nlqmm._estimation.numerics.working import Conditional, Working
 from nlqmm._typing import Array
 
 # Modes whose variance is below this share of the mean model's have collapsed.
@@ -48,7 +48,7 @@ class _Frozen:
     def loglik(self, loss: float, xi: Array) -> float:
         """Return eq. 13, given Σκ_ω and the ξ of Σ = σΨ."""
         problem, clusters = self.problem, self.problem.weights.sum()
-        factor = structure(problem.covariance, problem.q).factor(xi)
+        factor = problem.form.factor(xi)
         whitened = np.linalg.solve(factor, cholesky(self.moments))
         log_psi = 2 * np.linalg.slogdet(factor)[1] - problem.q * np.log(self.scale)
         return float(
@@ -62,18 +62,22 @@ class _Frozen:
 _Update = Callable[[Array, Array, float, float | None], tuple[Array, Array, float] | None]
 
 
-def fit_laplace(
-    problem: Problem, beta: Array, start: Start, tau: float, control: Control
-) -> Estimate:
-    """Run the algorithm. ``beta`` (p,) starts the fits that supply its starting values."""
+def fit_laplace(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
+    """Run the algorithm. ``beta`` (p,) starts the fits that supply its starting values.
+
+    It maximises N log(τ(1 − τ)/σ) − ½ Σ_i (log|ΨH_i| + h_i/σ), where h_i is twice a cluster's
+    smoothed loss plus uᵀΨ⁻¹u at its mode, and H_i is half its Hessian. This is eq. 13 of Geraci,
+    "Nonlinear quantile mixed models".
+    """
+    tau, control = settings.level, settings.control
     origin = _starting_values(problem, beta, start, tau, control)
-    form, clusters = structure(problem.covariance, problem.q), problem.weights.sum()
-    fitted, _, z = problem.linearise(origin.beta)
+    form, clusters = problem.form, problem.weights.sum()
+    fitted, _, jac_u = problem.linearise(origin.beta)
     omega0 = control.omega0 or np.abs(problem.y - fitted).max() / (2 * min(tau, 1 - tau))
     omega0 = max(omega0, problem.resolution)
 
     # Eq. 13 needs Ψ⁻¹, so a variance that the mean model put at zero becomes merely tiny.
-    relative = origin.relative + np.diag(broad_variances(problem, z, 1e-5))
+    relative = origin.relative + np.diag(broad_variances(problem, jac_u, 1e-5))
     factor = cholesky(relative / origin.scale)
     first = _modes(problem, origin.beta, factor, tau, [omega0])
     modes = first.v @ factor.T
@@ -145,7 +149,7 @@ def _starting_values(
     mean, variances = None, None
     if start.cov is not None and start.scale and start.source is not None:
         # An earlier mean model gives Σ/σ²; an earlier quantile fit gives its own Σ.
-        is_mean = start.source.method == "nlme"
+        is_mean = start.source.tau is None
         relative, variances = start.cov / (start.scale**2 if is_mean else 1), start.cov.diagonal()
     elif mean := _attempt(lambda: fit_nlme(problem, beta, False, inner)):
         relative, variances = mean.cov / mean.scale**2, mean.cov.diagonal()
@@ -181,8 +185,10 @@ def _modes(
 
 def _given(problem: Problem, beta: Array, u: Array, weight: Array, factor: Array) -> Conditional:
     """Return the inverses of JᵀWJ + (LLᵀ)⁻¹ at effects u (M, q), for row weights W (N,)."""
-    _, x, z = problem.linearise(beta, u[problem.cluster])
-    return Working.build(problem, x[:, :0], z, u, np.zeros_like(weight), weight).given(factor)
+    _, jac_beta, jac_u = problem.linearise(beta, u[problem.cluster])
+    return Working.build(problem, jac_beta[:, :0], jac_u, u, np.zeros_like(weight), weight).given(
+        factor
+    )
 
 
 def _follow(
@@ -205,7 +211,7 @@ def _follow(
 def _separable(frozen: _Frozen) -> _Update:
     """With the modes fixed, β minimises Σκ_ω, and Σ fits the modes' second moments."""
     problem = frozen.problem
-    best = structure(problem.covariance, problem.q).fit(frozen.moments)
+    best = problem.form.fit(frozen.moments)
     u = frozen.modes[problem.cluster]
 
     def update(
@@ -222,11 +228,13 @@ def _joint(frozen: _Frozen, route: str, origin: Array) -> _Update:
     from scipy.optimize import minimize
 
     problem = frozen.problem
-    form = structure(problem.covariance, problem.q)
+    form = problem.form
     u = frozen.modes[problem.cluster]
-    x = problem.linearise(origin, u)[1]
+    jac_beta = problem.linearise(origin, u)[1]
     # General optimisers need coordinates in which a unit is about one standard error.
-    to_beta = frozen.scale * np.linalg.inv(cholesky((x.T * problem.row_weights) @ x)).T
+    to_beta = (
+        frozen.scale * np.linalg.inv(cholesky((jac_beta.T * problem.row_weights) @ jac_beta)).T
+    )
     sds = np.sqrt(frozen.moments.diagonal() / problem.weights.sum())
     to_xi = np.abs(form.basis).sum(axis=2) @ sds / np.abs(form.basis).sum(axis=(1, 2))
 
@@ -255,6 +263,24 @@ def _joint(frozen: _Frozen, route: str, origin: Array) -> _Update:
             options = {"initial_simplex": simplex, "adaptive": True, "maxfev": 2000 * len(zero)}
             found = minimize(negative, zero, method="Nelder-Mead", options=options)
             failed = not np.isfinite(found.fun)
-        return None if failed else (*unpack(found.x), -float(found.fun))
+        return None if failed else (*unpack(found.jac_beta), -float(found.fun))
 
     return update
+
+
+LAPLACE = Estimator(
+    name="laplace",
+    function="fit",
+    fit=fit_laplace,
+    title="Quantile Mixed Model",
+    algorithm="the algorithm of Geraci's paper, with smoothing",
+    meaning=(
+        "a quantile curve that at tail levels lies near the population's, and depends on the "
+        "start and on the response's units"
+    ),
+    caption="Quantile curve{s} at u = 0, by the Laplace algorithm",
+    pooled=NLRQ,
+    likelihood=None,
+    interpolates=True,
+    follows_start=True,
+)

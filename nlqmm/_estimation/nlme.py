@@ -10,16 +10,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from nlqmm._design.problem import Problem
+from nlqmm._core.control import Control
+from nlqmm._core.loss import squared_loss
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Estimate, Settings, Start, Step
 from nlqmm._errors import EstimationError
-from nlqmm._estimation.control import Control
-from nlqmm._estimation.covariance import structure
-from nlqmm._estimation.loss import squared_loss
-from nlqmm._estimation.newton import inverse, maximise, possible_gain, solve
-from nlqmm._estimation.penalised import minimise
-from nlqmm._estimation.pilot import broad_variances, inside_domain
-from nlqmm._estimation.records import Estimate, Step
-from nlqmm._estimation.working import Conditional, CovarianceSystem, Working, row_variances
+from nlqmm._estimation.estimator import Estimator
+from nlqmm._estimation.nls import NLS
+from nlqmm._estimation.numerics.newton import inverse, maximise, newton_step, possible_gain
+from nlqmm._estimation.numerics.penalised import broad_variances, inside_domain, minimise
+from nlqmm._estimation.numerics.working import Conditional, CovarianceSystem, Working, row_variances
 from nlqmm._typing import Array
 
 _PATIENCE = 50
@@ -27,9 +27,9 @@ _PATIENCE = 50
 
 @dataclass(frozen=True, eq=False)
 class _Profile:
-    """The linearised log-likelihood at x = (ξ, power), maximised over β and σ."""
+    """The linearised log-likelihood at θ = (ξ, power), maximised over β and σ."""
 
-    x: Array
+    theta: Array
     value: float
     gradient: Array
     variance: float
@@ -43,8 +43,8 @@ class _Linearised:
 
     def __init__(self, problem: Problem, beta: Array, u: Array, power: bool) -> None:
         self.problem, self.u, self.power = problem, u, power
-        self.form = structure(problem.covariance, problem.q)
-        fitted, self.x, self.z = problem.linearise(beta, u[problem.cluster])
+        self.form = problem.form
+        fitted, self.jac_beta, self.jac_u = problem.linearise(beta, u[problem.cluster])
         self.residuals = problem.y - fitted
         if power:
             if not fitted.all():
@@ -61,19 +61,19 @@ class _Linearised:
 
     def _working(self, precision: Array) -> Working:
         score = precision * self.residuals
-        return Working.build(self.problem, self.x, self.z, self.u, score, precision)
+        return Working.build(self.problem, self.jac_beta, self.jac_u, self.u, score, precision)
 
-    def __call__(self, x: Array) -> _Profile | None:
-        problem, factor = self.problem, self.form.factor(x[: self.form.size])
-        precision = np.exp(-2 * x[-1] * self.logs) if self.power else np.ones(len(problem.y))
+    def __call__(self, theta: Array) -> _Profile | None:
+        problem, factor = self.problem, self.form.factor(theta[: self.form.size])
+        precision = np.exp(-2 * theta[-1] * self.logs) if self.power else np.ones(len(problem.y))
         try:
             given = (self._working(precision) if self.power else self._constant).given(factor)
-            step = solve(*given.beta_system())
+            step = newton_step(*given.beta_system())
         except np.linalg.LinAlgError:
             return None
         v = given.mean(step)
         moved = (v @ factor.T - self.u)[problem.cluster]
-        errors = self.residuals - self.x @ step - np.einsum("nk,nk->n", self.z, moved)
+        errors = self.residuals - self.jac_beta @ step - np.einsum("nk,nk->n", self.jac_u, moved)
         squares = problem.row_weights @ (precision * errors**2) + problem.weights @ (v * v).sum(1)
         variance = max(squares / problem.total, problem.resolution**2)
         value = problem.weights @ given.log_root
@@ -83,9 +83,9 @@ class _Linearised:
         system = given.covariance_system(self.form, step, variance)
         gradient = system.gradient
         if self.power:
-            expected = errors**2 / variance + row_variances(problem, self.z, given.effects_cov)
+            expected = errors**2 / variance + row_variances(problem, self.jac_u, given.effects_cov)
             gradient = np.append(gradient, problem.row_weights @ (self.logs * precision * expected))
-        return _Profile(x, float(value), gradient, variance, precision, given, system)
+        return _Profile(theta, float(value), gradient, variance, precision, given, system)
 
     def curvature(self, point: _Profile) -> Array:
         curvature = point.system.curvature()
@@ -95,11 +95,15 @@ class _Linearised:
 
 
 def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Estimate:
-    """Fit from β (p,), with a constant residual variance or a power of the fitted value."""
-    form, q = structure(problem.covariance, problem.q), problem.q
-    x = form.fit(np.diag(broad_variances(problem, problem.linearise(beta)[2], 1.0)))
-    factor, v = form.factor(x), np.zeros((len(problem.sizes), q))
-    x = np.append(x, [0.0] if power else [])
+    """Fit from β (p,), with a constant residual variance or a power of the fitted value.
+
+    It maximises the likelihood of y ≈ f + X(β − β̂) + Z(u − û) + e, linearised about the modes û,
+    with e ~ N(0, σ²|f|^2δ) (Lindstrom and Bates 1990, Biometrics 46, 673–687).
+    """
+    form, q = problem.form, problem.q
+    theta = form.fit(np.diag(broad_variances(problem, problem.linearise(beta)[2], 1.0)))
+    factor, v = form.factor(theta), np.zeros((len(problem.sizes), q))
+    theta = np.append(theta, [0.0] if power else [])
     precision = np.ones(len(problem.y))
     history: list[Step] = []
     tol, stride, last_move, converged = 1e-3 * control.tol, 1.0, None, False
@@ -108,7 +112,7 @@ def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Es
         fit = minimise(problem, squared_loss(precision), beta, v, factor, tol=1e-3, max_steps=8)
         beta, u = fit.beta, fit.v @ factor.T
         model = _Linearised(problem, beta, u, power)
-        if (reached := model(x)) is None:
+        if (reached := model(theta)) is None:
             raise EstimationError("The mean model's likelihood cannot be computed. Give start=.")
         point = reached
         history.append(Step("alternation", point.value, float(np.sqrt(point.variance))))
@@ -120,23 +124,25 @@ def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Es
             break
         if remaining < tol:
             escape = point.system.escape(0.01) if q else None
-            away = None if escape is None else model(x + np.append(escape, [0.0] if power else []))
+            away = (
+                None if escape is None else model(theta + np.append(escape, [0.0] if power else []))
+            )
             if away is None or away.value < point.value + 1e-3:
                 converged = True
                 break
-            move = away.x - x
+            move = away.theta - theta
         else:
             climb = maximise(
                 model, point, curvature, tol=max(tol, 0.01 * remaining) / 10, max_steps=6
             )
-            move = climb.point.x - x
+            move = climb.point.theta - theta
         # The alternation can swing between two states for ever; shorter moves settle it.
         if last_move is not None:
             swing = move @ curvature @ last_move < -0.5 * last_move @ curvature @ last_move
             stride = max(stride / 2, 0.02) if swing else min(1.2 * stride, 1.0)
-        x, last_move = x + stride * move, move
-        factor = form.factor(x[: form.size])
-        precision = np.exp(-2 * x[-1] * model.logs) if power else precision
+        theta, last_move = theta + stride * move, move
+        factor = form.factor(theta[: form.size])
+        precision = np.exp(-2 * theta[-1] * model.logs) if power else precision
         v = point.conditional.working.given(factor).carry(fit.v, u)
         v = inside_domain(problem, beta, v, factor)
 
@@ -150,14 +156,35 @@ def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Es
         effects=u,
         effects_sd=scale * np.sqrt(np.einsum("mkk->mk", given.effects_cov)),
         loglik=point.value,
-        n_params=problem.p + len(x) + 1,
+        n_params=problem.p + len(theta) + 1,
         converged=converged,
         message="The alternation " + ("settled." if converged else "did not settle."),
         history=tuple(history),
         cov_beta=point.variance * spare * inverse(given.beta_system()[0]),
     )
     if power:
-        exponent = float(point.x[-1])
+        exponent = float(point.theta[-1])
         scale *= float(np.exp(-exponent * model.log_centre))
-        return replace(estimate, scale=scale, power=exponent)
+        return replace(estimate, scale=scale, extra={"power": exponent})
     return estimate
+
+
+def _fit(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
+    power = settings.variance == "power"
+    if problem.q or power:
+        return fit_nlme(problem, beta, power, settings.control)
+    return NLS.fit(problem, settings, start, beta)
+
+
+NLME = Estimator(
+    name="nlme",
+    function="nlme",
+    fit=_fit,
+    title="Mixed Model",
+    algorithm="Lindstrom-Bates maximum likelihood",
+    meaning="the mean curve of a typical cluster (u = 0)",
+    caption="Mean curve of a typical cluster (u = 0)",
+    quantile=False,
+    pooled=replace(NLS, fit=_fit),
+    likelihood="density",
+)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlqmm._design.problem import Problem
-from nlqmm._estimation.control import Control
-from nlqmm._estimation.loss import check, laplace_loglik, smoothed_check, smoothed_loss
-from nlqmm._estimation.newton import solve
-from nlqmm._estimation.records import Estimate, Step, pooled_estimate
+from nlqmm._core.control import Control
+from nlqmm._core.loss import check, laplace_loglik, smoothed_check, smoothed_loss
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Estimate, Step, pooled_estimate
+from nlqmm._estimation.estimator import Estimator
+from nlqmm._estimation.numerics.newton import newton_step
 from nlqmm._typing import Array
 
 _SHRINK = 0.15
@@ -43,7 +44,7 @@ def minimise_smoothed(
     """
     weights, damping = problem.row_weights, 0.0
     for _ in range(max_steps):
-        fitted, x, _ = problem.linearise(beta, u)
+        fitted, jac_beta, _ = problem.linearise(beta, u)
         r = problem.y - fitted
         values = smoothed_check(r, tau, omega)[0]
         value, bulk = float(weights @ values), float(weights @ _tamed(values))
@@ -52,21 +53,21 @@ def minimise_smoothed(
         if previous:
             target = np.where(weight == 1 / zone, r / omega, target)
             weight = np.where(weight == 1 / zone, 1 / omega, weight)
-        curvature = (x.T * (weights * weight)) @ x
+        curvature = (jac_beta.T * (weights * weight)) @ jac_beta
         if damping:
-            pooled = np.einsum("n,np,np->p", weights, x, x) * tau * (1 - tau)
+            pooled = np.einsum("n,np,np->p", weights, jac_beta, jac_beta) * tau * (1 - tau)
             curvature.flat[:: problem.p + 1] += 1e-3 * damping * pooled * problem.total / bulk
-        direction = solve(curvature, (weights * target) @ x)
-        move = x @ direction
+        direction = newton_step(curvature, (weights * target) @ jac_beta)
+        move = jac_beta @ direction
         length = _line_minimum(r, move, weights, tau, omega)
         full = True
         for _ in range(12):
             new_r = problem.y - problem.predict(beta + length * direction, u)
             new_value = float(weights @ smoothed_check(new_r, tau, omega)[0])
             # A step that the linearisation no longer describes can land on a distant plateau.
-            surprise = r - new_r - length * move
-            linear = weights @ surprise**2 <= 0.25 * length**2 * (weights @ move**2)
-            if new_value <= value and (linear or np.abs(surprise).max() <= problem.resolution):
+            remainder = r - new_r - length * move
+            linear = weights @ remainder**2 <= 0.25 * length**2 * (weights @ move**2)
+            if new_value <= value and (linear or np.abs(remainder).max() <= problem.resolution):
                 beta, r = beta + length * direction, new_r
                 break
             length, full = 0.3 * length, False
@@ -89,10 +90,10 @@ def _tamed(losses: Array) -> Array:
 
 def _line_minimum(r: Array, move: Array, weights: Array, tau: float, omega: float) -> float:
     """Return the t ≥ 0 that minimises Σκ_ω(r − t·move), whose slope is piecewise linear."""
-    pull = weights * move
+    weighted = weights * move
 
     def slope(t: float) -> float:
-        return -float(pull @ np.minimum(np.maximum((r - t * move) / omega, tau - 1), tau))
+        return -float(weighted @ np.minimum(np.maximum((r - t * move) / omega, tau - 1), tau))
 
     low, high, at_low = 0.0, 1.0, slope(0.0)
     if not at_low < 0:
@@ -114,7 +115,11 @@ def _line_minimum(r: Array, move: Array, weights: Array, tau: float, omega: floa
 
 
 def fit_nlrq(problem: Problem, beta: Array, tau: float, control: Control) -> Estimate:
-    """Minimise the check loss of a problem with no random effects, from β (p,)."""
+    """Minimise Σ ρ_τ(y − f(Fβ)) in a problem with no random effects, from β (p,).
+
+    The estimator is that of Koenker and Park (1996, Journal of Econometrics 71, 265–283). The
+    smoothing is eq. 8 of Geraci's paper.
+    """
 
     def mean_losses(r: Array) -> Array:
         """Return the mean check loss, and the same with outliers capped."""
@@ -138,3 +143,17 @@ def fit_nlrq(problem: Problem, beta: Array, tau: float, control: Control) -> Est
             break
         previous, omega = omega, _SHRINK * omega
     return pooled_estimate(problem, beta, history, converged, "check loss")
+
+
+NLRQ = Estimator(
+    name="nlrq",
+    function="nlrq",
+    fit=lambda problem, settings, _, beta: fit_nlrq(
+        problem, beta, settings.level, settings.control
+    ),
+    title="Quantile Regression",
+    algorithm="quantile regression, with no random effects",
+    meaning="the centile curve of the whole population",
+    caption="Centile curve{s} of the population",
+    interpolates=True,
+)

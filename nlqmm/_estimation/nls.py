@@ -5,17 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlqmm._design.problem import Problem
-from nlqmm._estimation.control import Control
-from nlqmm._estimation.loss import squared_loss
-from nlqmm._estimation.newton import inverse
-from nlqmm._estimation.penalised import descend
-from nlqmm._estimation.records import Estimate, Step, pooled_estimate
+from nlqmm._core.control import Control
+from nlqmm._core.loss import squared_loss
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Estimate, Step, pooled_estimate
+from nlqmm._estimation.estimator import Estimator
+from nlqmm._estimation.numerics.newton import inverse
+from nlqmm._estimation.numerics.penalised import descend
 from nlqmm._typing import Array
 
 
 def fit_nls(problem: Problem, beta: Array, control: Control) -> Estimate:
-    """Minimise the residual sum of squares of a problem with no random effects, from β (p,)."""
+    """Minimise Σ (y − f(Fβ))² in a problem with no random effects, from β (p,).
+
+    The steps are damped Gauss-Newton ones (Bates and Watts 1988, Nonlinear Regression Analysis and
+    Its Applications, chapter 2).
+    """
     n, empty = problem.total, np.zeros((len(problem.sizes), 0))
     loss = squared_loss(np.ones(len(problem.y)))
     rounding = problem.resolution**2 * n
@@ -33,3 +38,16 @@ def fit_nls(problem: Problem, beta: Array, control: Control) -> Estimate:
         problem, beta, history, bool(remaining < control.tol), "sum of squares"
     )
     return replace(estimate, cov_beta=scale**2 * inverse(step.conditional.working.c))
+
+
+NLS = Estimator(
+    name="nls",
+    function="nls",
+    fit=lambda problem, settings, _, beta: fit_nls(problem, beta, settings.control),
+    title="Least Squares",
+    algorithm="least squares, with no random effects",
+    meaning="the mean curve of the whole population",
+    caption="Mean curve of the population",
+    quantile=False,
+    likelihood="density",
+)

@@ -1,1 +1,1 @@
-"""Stage 1: text into a curve with derivatives, and the self-starting models."""
+"""Text into curves and clauses."""

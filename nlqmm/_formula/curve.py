@@ -49,9 +49,25 @@ class Curve:
     exchangeable: tuple[Swap, ...] = field(repr=False)
     tree: Node = field(repr=False)
     uses: tuple[Use, ...] = field(repr=False)
-    _value: Program = field(repr=False)
-    _slopes: Program = field(repr=False)
-    _limits: Program = field(repr=False)
+    _stable: Node = field(repr=False)
+
+    def _graph(self) -> tuple[Graph, int]:
+        graph = Graph(self.parameters, self.covariates)
+        return graph, graph.add(self._stable, graph.inputs)
+
+    @cached_property
+    def _value(self) -> Program:
+        graph, value = self._graph()
+        return Program(graph, [value])
+
+    @cached_property
+    def _jacobian(self) -> tuple[Program, Program]:
+        """The programs for the value with its slopes, and for the slopes' limits."""
+        from nlqmm._formula import symbolic
+
+        graph, value = self._graph()
+        slopes = graph.differentiate(value, symbolic.slope)
+        return Program(graph, [value, *slopes]), Program(graph, slopes or [value], value)
 
     @cached_property
     def expression(self) -> sympy.Expr:
@@ -109,9 +125,10 @@ class Curve:
             other, so must not be written to.
         """
         inputs = self._inputs(phi, x)
-        value, *slopes = self._slopes(inputs)
+        plain, limits = self._jacobian
+        value, *slopes = plain(inputs)
         if repair and not all(np.isfinite(slope).all() for slope in slopes):
-            slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in self._limits(inputs)]
+            slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in limits(inputs)]
         return _own(value, inputs, inputs + slopes), tuple(slopes)
 
     def _inputs(self, phi: Values, x: Values) -> list[Array]:
@@ -120,7 +137,9 @@ class Curve:
         return [np.asarray(each, dtype=float) for each in (*phi, *x)]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return compile_curve, (self.text, self.parameters, self.definitions)
+        # The generated programs travel too, so that a worker need not import sympy.
+        programs = {"_jacobian": self._jacobian} if self.parameters else None
+        return compile_curve, (self.text, self.parameters, self.definitions), programs
 
 
 def compile_curve(
@@ -154,9 +173,6 @@ def _compile(
     names = dict.fromkeys(expander.names)
     parameters = tuple(name for name in names if name in declared)
     covariates = tuple(name for name in names if name not in declared)
-    graph = Graph(parameters, covariates)
-    value = graph.add(Expander(dict(models), declared, stable=True).expand(text), graph.inputs)
-    slopes = graph.differentiate(value)
     return Curve(
         text,
         parameters,
@@ -164,9 +180,7 @@ def _compile(
         _swaps(tree, expander.uses, parameters),
         tree,
         tuple(expander.uses),
-        Program(graph, [value]),
-        Program(graph, [value, *slopes]),
-        Program(graph, slopes or [value], limits_after=value),
+        Expander(dict(models), declared, stable=True).expand(text),
     )
 
 

@@ -4,19 +4,18 @@ Estimators pass parameters and covariates that are small until they are broadcas
 other, so the cost is the number of steps that involve both.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from nlqmm._formula.operations import OPERATIONS
-from nlqmm._formula.tree import Expander, Node, leaf
+from nlqmm._formula.tree import Node
 
 PARAMETER, COVARIATE = 1, 2
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """An operation on earlier steps; or an "input" or "number", with its position or value."""
 
     op: str
@@ -29,10 +28,10 @@ class Graph:
 
     def __init__(self, parameters: Sequence[str], covariates: Sequence[str]) -> None:
         self.inputs = {name: at for at, name in enumerate([*parameters, *covariates])}
-        self.steps = [Step("input", value=at) for at in self.inputs.values()]
+        self.steps = [Instruction("input", value=at) for at in self.inputs.values()]
         self.n_parameters = len(parameters)
         self._depends = [PARAMETER] * len(parameters) + [COVARIATE] * len(covariates)
-        self._known: dict[Step, int] = {}
+        self._known: dict[Instruction, int] = {}
         self._zero, self._one, self._minus = (self._number(value) for value in (0.0, 1.0, -1.0))
 
     def add(self, node: Node, scope: Mapping[str, int]) -> int:
@@ -43,10 +42,11 @@ class Graph:
             return scope[node.name]
         return self._apply(node.op, *[self.add(arg, scope) for arg in node.args])
 
-    def differentiate(self, output: int) -> list[int]:
+    def differentiate(self, output: int, partial: Callable[[str, int, int], Node]) -> list[int]:
         """Return the step for the output's slope in each parameter, by the chain rule.
 
         Working back from the output gives all the slopes in one pass, with their common factors.
+        ``partial`` is `symbolic.slope`.
         """
         slopes = {output: self._one}
         for at in range(output, len(self.inputs) - 1, -1):
@@ -54,9 +54,11 @@ class Graph:
                 continue
             op, args, _ = self.steps[at]
             scope = dict(zip("abc", args, strict=False), r=at)
-            for arg, rule in zip(args, OPERATIONS[op].slopes, strict=True):
-                if self._depends[arg] & PARAMETER and rule != "0":
-                    term = self._chain(slopes[at], _rule(rule), scope)
+            for position, arg in enumerate(args):
+                if not self._depends[arg] & PARAMETER:
+                    continue
+                if (rule := partial(op, position, len(args))).constant != 0:
+                    term = self._chain(slopes[at], rule, scope)
                     slopes[arg] = self._sum(slopes[arg], term) if arg in slopes else term
         return [slopes.get(at, self._zero) for at in range(self.n_parameters)]
 
@@ -142,22 +144,17 @@ class Graph:
         for arg in args:
             depends |= self._depends[arg]
         if depends:
-            return self._intern(Step(op, args), depends)
+            return self._intern(Instruction(op, args), depends)
         with np.errstate(all="ignore"):
-            value = OPERATIONS[op].compute(*[np.float64(self.steps[arg].value) for arg in args])
+            value = OPERATIONS[op](*[np.float64(self.steps[arg].value) for arg in args])
         return self._number(float(value))
 
     def _number(self, value: float) -> int:
-        return self._intern(Step("number", value=value), 0)
+        return self._intern(Instruction("number", value=value), 0)
 
-    def _intern(self, step: Step, depends: int) -> int:
+    def _intern(self, step: Instruction, depends: int) -> int:
         if step not in self._known:
             self._known[step] = len(self.steps)
             self.steps.append(step)
             self._depends.append(depends)
         return self._known[step]
-
-
-@cache
-def _rule(text: str) -> Node:
-    return Expander().expand(text, {name: leaf(name) for name in "abcr"})

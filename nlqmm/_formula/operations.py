@@ -1,7 +1,7 @@
-"""The elementary operations: how each is computed, and its partial derivatives."""
+"""The elementary operations: how each is computed. sympy gives their derivatives."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -9,20 +9,9 @@ from scipy import special
 from nlqmm._typing import Array
 
 
-class Operation(NamedTuple):
-    """An elementwise function of the arguments a, b and c.
-
-    ``slopes`` has its derivative in each argument, as formula text in which r is its own result.
-    Writing them in r is what lets the Jacobian reuse the curve's work.
-    """
-
-    compute: Callable[..., Any]
-    slopes: tuple[str, ...]
-
-
-def _comparison(test: np.ufunc) -> Operation:
+def _comparison(test: np.ufunc) -> Callable[[Array, Array], Array]:
     # As in R, an undefined side makes the answer undefined rather than false.
-    return Operation(lambda a, b: _undefined(test(a, b) * 1.0, a, b), ("0", "0"))
+    return lambda a, b: _undefined(test(a, b) * 1.0, a, b)
 
 
 def _undefined(result: Array, *sources: Array) -> Array:
@@ -76,61 +65,61 @@ def _lower_power(a: Array, b: Array, r: Array) -> Array:
     return np.where(zero, b == 1, r / a) if zero.any() else r / a
 
 
-# Names that start with an underscore are not offered to users. At a kink the slope is the mean of
-# its two sides, which is exact when the kinks of two operations cancel, as in SSfol.
-OPERATIONS = {
-    "+": Operation(np.add, ("1", "1")),
-    "-": Operation(np.subtract, ("1", "-1")),
-    "*": Operation(np.multiply, ("b", "a")),
-    "/": Operation(np.divide, ("1/b", "-r/b")),
-    "^": Operation(np.power, ("b*_lower_power(a, b, r)", "r*_log_or_zero(a)")),
-    "%%": Operation(np.mod, ("1", "-(a %/% b)")),
-    "%/%": Operation(np.floor_divide, ("0", "0")),
-    "neg": Operation(np.negative, ("-1",)),
+# Names that start with an underscore are not offered to users.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "%%": np.mod,
+    "%/%": np.floor_divide,
+    "neg": np.negative,
     "<": _comparison(np.less),
     "<=": _comparison(np.less_equal),
     ">": _comparison(np.greater),
     ">=": _comparison(np.greater_equal),
     "==": _comparison(np.equal),
     "!=": _comparison(np.not_equal),
-    "&": Operation(_and, ("0", "0")),
-    "|": Operation(_or, ("0", "0")),
-    "!": Operation(lambda a: 1.0 - np.abs(np.sign(a)), ("0",)),
-    "exp": Operation(np.exp, ("r",)),
-    "expm1": Operation(np.expm1, ("r + 1",)),
-    "log10": Operation(np.log10, ("1/a/log(10)",)),
-    "log2": Operation(np.log2, ("1/a/log(2)",)),
-    "log1p": Operation(np.log1p, ("1/(1 + a)",)),
-    "sqrt": Operation(np.sqrt, ("0.5/r",)),
-    "abs": Operation(np.abs, ("sign(a)",)),
-    "sign": Operation(np.sign, ("0",)),
-    "floor": Operation(np.floor, ("0",)),
-    "ceiling": Operation(np.ceil, ("0",)),
-    "sin": Operation(np.sin, ("cos(a)",)),
-    "cos": Operation(np.cos, ("-sin(a)",)),
-    "tan": Operation(np.tan, ("1 + r^2",)),
-    "asin": Operation(np.arcsin, ("1/sqrt(1 - a^2)",)),
-    "acos": Operation(np.arccos, ("-1/sqrt(1 - a^2)",)),
-    "atan": Operation(np.arctan, ("1/(1 + a^2)",)),
-    "sinh": Operation(np.sinh, ("cosh(a)",)),
-    "cosh": Operation(np.cosh, ("sinh(a)",)),
-    "tanh": Operation(np.tanh, ("1 - r^2",)),
-    "asinh": Operation(np.arcsinh, ("1/sqrt(1 + a^2)",)),
-    "gamma": Operation(special.gamma, ("r*_digamma(a)",)),
-    "lgamma": Operation(special.gammaln, ("_digamma(a)",)),
-    "_log": Operation(np.log, ("1/a",)),
-    "_ifelse": Operation(_ifelse, ("0", "a != 0", "a == 0")),
-    "_min": Operation(np.minimum, ("0.5 - 0.5*sign(a - b)", "0.5 + 0.5*sign(a - b)")),
-    "_max": Operation(np.maximum, ("0.5 + 0.5*sign(a - b)", "0.5 - 0.5*sign(a - b)")),
-    "_pnorm": Operation(special.ndtr, ("dnorm(a)",)),
-    "_qnorm": Operation(special.ndtri, ("1/dnorm(r)",)),
-    "_logistic": Operation(_logistic, ("-r*(1 - r)",)),  # 1/(1 + exp(a))
-    "_exprel": Operation(_exprel, ("_exprel_slope(a, r)",)),  # (exp(a) − 1)/a
-    "_power": Operation(np.power, ("b*a^(b - 1)", "0")),  # with a constant exponent
-    "_reciprocal": Operation(lambda a: 1.0 / a, ("-r*r",)),
+    "&": _and,
+    "|": _or,
+    "!": lambda a: 1.0 - np.abs(np.sign(a)),
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "log10": np.log10,
+    "log2": np.log2,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sign": np.sign,
+    "floor": np.floor,
+    "ceiling": np.ceil,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asinh": np.arcsinh,
+    "gamma": special.gamma,
+    "lgamma": special.gammaln,
+    "_log": np.log,
+    "_ifelse": _ifelse,
+    "_min": np.minimum,
+    "_max": np.maximum,
+    "_pnorm": special.ndtr,
+    "_qnorm": special.ndtri,
+    "_logistic": _logistic,  # 1/(1 + exp(a))
+    "_exprel": _exprel,  # (exp(a) − 1)/a
+    "_power": np.power,  # with a constant exponent
+    "_reciprocal": lambda a: 1.0 / a,
     # These appear only in slopes, and so need none of their own.
-    "_digamma": Operation(special.digamma, ("",)),
-    "_exprel_slope": Operation(_exprel_slope, ("", "")),
-    "_log_or_zero": Operation(_log_or_zero, ("",)),
-    "_lower_power": Operation(_lower_power, ("", "", "")),
+    "_digamma": special.digamma,
+    "_exprel_slope": _exprel_slope,
+    "_log_or_zero": _log_or_zero,
+    "_lower_power": _lower_power,
+    "_product_with_limits": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
 }

@@ -1,6 +1,6 @@
 """Run the steps of a graph on arrays."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from nlqmm._typing import Array
 
 
 class Program:
-    """The numpy calls that give some of a graph's steps from its inputs.
+    """The numpy calls that give some of a graph's steps from its inputs. It can be pickled.
 
     In products after the step ``limits_after``, zero times anything is zero. That is the limit of
     a slope's 0·log 0 and 0·inf, and it drops the branch that ``ifelse`` did not take.
@@ -27,19 +27,20 @@ class Program:
                     last_use.setdefault(arg, at)
         self.outputs = tuple(outputs)
         self.numbers = [np.float64(step.value) for step in graph.steps[len(graph.inputs) :]]
-        self.calls: list[tuple[Callable[..., Any], tuple[int, ...], int, list[int]]] = []
+        self.calls: list[tuple[str, tuple[int, ...], int, list[int]]] = []
         for at in sorted(last_use):
             op, args, _ = graph.steps[at]
             if args:
-                limit = op == "*" and limits_after is not None and at > limits_after
-                compute = _product_with_limits if limit else OPERATIONS[op].compute
-                self.calls.append((compute, args, at, [a for a in args if last_use[a] == at]))
+                if op == "*" and limits_after is not None and at > limits_after:
+                    op = "_product_with_limits"
+                self.calls.append((op, args, at, [a for a in args if last_use[a] == at]))
 
     def __call__(self, inputs: list[Array]) -> list[Array]:
         """Return the outputs, from the parameters' arrays followed by the covariates'."""
         held: list[Any] = inputs + self.numbers
         with np.errstate(all="ignore"):
-            for compute, args, at, finished in self.calls:
+            for op, args, at, finished in self.calls:
+                compute = OPERATIONS[op]
                 if len(args) == 2:
                     held[at] = compute(held[args[0]], held[args[1]])
                 else:
@@ -48,7 +49,3 @@ class Program:
                 for arg in finished:
                     held[arg] = None
         return [held[at] for at in self.outputs]
-
-
-def _product_with_limits(a: Array, b: Array) -> Array:
-    return np.where((a == 0) | (b == 0), 0.0, a * b)

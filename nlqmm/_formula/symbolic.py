@@ -1,13 +1,17 @@
-"""A curve and its derivatives as sympy expressions, for reading and for further algebra."""
+"""Differentiation by sympy: of each operation, for the Jacobians, and of whole curves, to read.
+
+Importing this module imports sympy, which is slow.
+"""
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache, reduce
 
 import sympy
 
 from nlqmm._errors import FormulaError
-from nlqmm._formula.tree import Node
+from nlqmm._formula.tree import Expander, Node, leaf
 
 
 def _indicator(relation: Callable[..., sympy.Basic]) -> Callable[..., sympy.Expr]:
@@ -47,7 +51,66 @@ _FORMS: dict[str, Callable[..., sympy.Expr]] = {
     "_pnorm": lambda a: (1 + sympy.erf(a / sympy.sqrt(2))) / 2,
     "_qnorm": lambda a: sympy.sqrt(2) * sympy.erfinv(2 * a - 1),
     "_logistic": lambda a: 1 / (1 + sympy.exp(a)),
+    "_power": operator.pow,
+    "_reciprocal": lambda a: 1 / a,
 }
+# sympy's own slopes of these are 0·log 0, inf/inf or 0/0 at ordinary points.
+_STABLE = {
+    "^": ("b*_lower_power(a, b, r)", "r*_log_or_zero(a)"),
+    "_logistic": ("-r*(1 - r)",),
+    "_exprel": ("_exprel_slope(a, r)",),
+}
+_NAMES = {sympy.Abs: "abs", sympy.log: "_log", sympy.Ne: "!=", sympy.Eq: "=="}
+
+
+@cache
+def slope(op: str, position: int, count: int) -> Node:
+    """Return an operation's derivative in one of its ``count`` arguments a, b and c.
+
+    It is written in the operation's own result r where it can be, so that the Jacobian reuses the
+    curve's work. A jump has no slope. At a kink the slope is the mean of the two sides, which is
+    exact when the kinks of two operations cancel, as in SSfol.
+    """
+    text = _STABLE[op][position] if op in _STABLE else _text(_differentiate(op, position, count))
+    return Expander().expand(text, {name: leaf(name) for name in "abcr"})
+
+
+def _differentiate(op: str, position: int, count: int) -> sympy.Expr:
+    *arguments, result = sympy.symbols([*"abc"[:count], "r"], real=True)
+    form = _form(op)(*arguments)
+    found = form.diff(arguments[position])
+    jumps = found.atoms(sympy.Subs, sympy.Derivative, sympy.DiracDelta)
+    found = found.xreplace(dict.fromkeys(jumps, sympy.S.Zero))
+    found = found.replace(sympy.Heaviside, lambda a, *_: (1 + sympy.sign(a)) / 2)
+    if op == "_power":
+        return sympy.powsimp(found)  # b·a^(b − 1), which is defined at a = 0
+    shift, rest = form.as_independent(*arguments, as_Add=True)
+    factor, core = rest.as_independent(*arguments, as_Add=False)
+    return found.subs(core, (result - shift) / factor) if found.free_symbols else found
+
+
+def _text(e: sympy.Basic) -> str:
+    """Write a derivative as formula text, with a product as a chain of single factors."""
+    if e.is_number:
+        return f"({float(e)!r})"
+    if e.is_Symbol:
+        return e.name
+    if isinstance(e, sympy.Piecewise):
+        *cases, (otherwise, _) = e.args
+        nest = lambda rest, case: f"_ifelse({_text(case[1])}, {_text(case[0])}, {rest})"  # noqa: E731
+        return reduce(nest, reversed(cases), _text(otherwise))
+    if isinstance(e, sympy.polygamma):
+        return f"_digamma({_text(e.args[1])})"
+    parts = [_text(arg) for arg in e.args]
+    if e.is_Pow and e.exp == 2:
+        return f"({parts[0]}*{parts[0]})"
+    symbol = "+" if e.is_Add else "*" if e.is_Mul else "^" if e.is_Pow else None
+    name = symbol or _NAMES.get(e.func, e.func.__name__)
+    return f"({name.join(parts)})" if symbol or e.is_Relational else f"{name}({', '.join(parts)})"
+
+
+def _form(op: str) -> Callable[..., sympy.Expr]:
+    return _FORMS.get(op) or getattr(sympy, op)
 
 
 def expression(tree: Node) -> sympy.Expr:
@@ -64,8 +127,7 @@ def _convert(node: Node) -> sympy.Expr:
     if node.op == "number":
         value = node.constant or 0.0
         return sympy.Integer(int(value)) if value % 1 == 0 and value < 1e6 else sympy.Float(value)
-    form = _FORMS.get(node.op) or getattr(sympy, node.op)
-    return form(*[_convert(arg) for arg in node.args])
+    return _form(node.op)(*[_convert(arg) for arg in node.args])
 
 
 def derivatives(curve: sympy.Expr, parameters: Sequence[str]) -> dict[str, sympy.Expr]:

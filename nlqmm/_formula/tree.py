@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from nlqmm._errors import FormulaError
 from nlqmm._formula.definitions import FUNCTIONS, LOG_WITH_BASE, MODELS, Definition
 from nlqmm._formula.operations import OPERATIONS
 from nlqmm._formula.parser import MAX_DEPTH, Syntax, parse
+from nlqmm._messages import nearest
 
 MAX_SIZE = 10_000
 CONSTANTS = {"pi": math.pi, "TRUE": 1.0, "FALSE": 0.0}
@@ -45,7 +45,7 @@ class Node:
             return np.float64(self.constant)
         if self.op == "name":
             return values[self.name]
-        return OPERATIONS[self.op].compute(*[arg.evaluate(values) for arg in self.args])
+        return OPERATIONS[self.op](*[arg.evaluate(values) for arg in self.args])
 
 
 class Use(NamedTuple):
@@ -131,7 +131,7 @@ def _apply(op: str, args: list[Node]) -> Node:
     constant = None
     if not names:
         with np.errstate(all="ignore"):
-            constant = float(OPERATIONS[op].compute(*[np.float64(arg.constant) for arg in args]))
+            constant = float(OPERATIONS[op](*[np.float64(arg.constant) for arg in args]))
         if not math.isfinite(constant):
             shown = [f"{arg.constant:g}" for arg in args]
             call = f"{op.lstrip('_')}({', '.join(shown)})"
@@ -166,10 +166,8 @@ def _bind(
 
 def _unknown(name: str, models: Collection[str]) -> FormulaError:
     known = [*MODELS, *models, *sorted([*FUNCTIONS, *ELEMENTARY])]
-    lowered = {each.lower(): each for each in known} | _INSTEAD
-    near = difflib.get_close_matches(name.rpartition(".")[2].lower(), lowered, n=1, cutoff=0.75)
-    hint = f" Did you mean {lowered[near[0]]}?" if near else ""
+    hint = nearest(name.rpartition(".")[2], known, _INSTEAD).replace("'", "")
     return FormulaError(
-        f"{name!r} is not a function that a curve can use.{hint} Write * to multiply, put factors "
+        f"{name!r} is not a function that a curve can use. {hint}Write * to multiply, put factors "
         f"in fixed=, or add a model with nlqmm.register_model. The functions: {', '.join(known)}."
     )

@@ -1,1 +1,1 @@
-"""Stage 4: estimates into bootstrap draws, intervals and tests."""
+"""Estimates into standard errors, tests, predictions and notes."""

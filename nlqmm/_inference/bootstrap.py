@@ -1,119 +1,78 @@
-"""The cluster bootstrap: which clusters each replicate takes, and what its refits give."""
+"""The record of a bootstrap."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
 
-import numpy as np
+import pandas as pd
 
-from nlqmm._design.problem import Problem
-from nlqmm._errors import NlqmmError
-from nlqmm._estimation.records import Estimate, Settings, Start
-from nlqmm._estimation.refit import refit
-from nlqmm._typing import Array, Indices
-
-# With more clusters than this, two resamples are hardly ever equal.
-_MOST_FOR_REPEATS = 16
+from nlqmm._inference.replicates import Draws
 
 
-class Fit(NamedTuple):
-    """An estimate, with what is needed to repeat it on a resample."""
+@dataclass(frozen=True)
+class Options:
+    """The arguments of a bootstrap that bear on its numbers."""
 
-    settings: Settings
-    start: Start
-    estimate: Estimate
-
-
-class Draw(NamedTuple):
-    """A good refit's β (p,), Σ (q, q), σ, and variance exponent if it has one."""
-
-    beta: Array
-    cov: Array
-    scale: float
-    power: float | None
-
-
-Outcome: TypeAlias = Draw | str
-"""A good refit, or a sentence on why there is none."""
-
-
-def resample_counts(seed: int, replicate: int, strata: Indices) -> Indices:
-    """Return how often each cluster is taken, (M,), given each cluster's stratum (M,).
-
-    Every stratum keeps its size. The stream depends only on ``(seed, replicate)``, so a
-    replicate is the same whichever worker runs it and however many others there are.
-    """
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
-    order = np.argsort(strata, kind="stable")
-    sizes = np.bincount(strata)
-    first = np.cumsum(sizes) - sizes
-    slots = strata[order]
-    taken = order[first[slots] + rng.integers(sizes[slots])]
-    return np.bincount(taken, minlength=len(strata))
-
-
-def distinct(seed: int, replicates: Sequence[int], strata: Indices) -> dict[int, list[int]]:
-    """Map the first replicate of each distinct resample to all that take the same clusters.
-
-    Six clusters have only 462 resamples, so many of 200 are repeats, which need no refit.
-    """
-    if len(strata) > _MOST_FOR_REPEATS:
-        return {b: [b] for b in replicates}
-    equal: dict[bytes, list[int]] = {}
-    for b in replicates:
-        equal.setdefault(resample_counts(seed, b, strata).tobytes(), []).append(b)
-    return {same[0]: same for same in equal.values()}
-
-
-@dataclass(frozen=True, eq=False)
-class Replicator:
-    """A picklable function from a replicate's number to its outcome for each of several fits."""
-
-    problem: Problem
-    fits: tuple[Fit, ...]
+    n_boot: int
     seed: int
-    strata: Indices
+    strata: tuple[str, ...]
     warm: bool
+    robust: bool
+    interval: str
 
-    def __call__(self, replicate: int) -> tuple[Outcome, ...]:
-        """Refit every fit to one resample."""
-        counts = resample_counts(self.seed, replicate, self.strata)
-        return tuple(self._outcome(fit, counts) for fit in self.fits)
-
-    def _outcome(self, fit: Fit, counts: Indices) -> Outcome:
-        try:
-            new = refit(self.problem, fit.settings, fit.start, fit.estimate, counts, warm=self.warm)
-        except NlqmmError as error:
-            return str(error)
-        except (np.linalg.LinAlgError, ArithmeticError) as error:
-            return f"A numerical step failed ({error})."
-        if not new.converged:
-            return f"No convergence: {new.message}"
-        if not (np.isfinite(new.beta).all() and np.isfinite(new.cov).all() and new.scale < np.inf):
-            return "The estimates were not finite."
-        return Draw(new.beta, new.cov, new.scale, new.power)
+    def same_refits(self, other: "Options") -> bool:
+        """Return whether each replicate is the same under the other options."""
+        return (self.seed, self.strata, self.warm) == (other.seed, other.strata, other.warm)
 
 
-class Draws:
-    """One fit's outcomes as arrays, with a row for each of the B good refits.
+class Bootstrap:
+    """What a result's bootstrap did. Get it as ``result.boot``; it is not made directly."""
 
-    Attributes
-    ----------
-    replicates : (B,) array of int
-    beta : (B, p) array
-    cov : (B, q, q) array
-    scale, power : (B,) arrays
-        ``power`` is NaN where the model has none.
-    failures : dict
-        The reason for each other replicate.
-    """
+    def __init__(self, options: Options, draws: Draws, names: tuple[str, ...]) -> None:
+        self._options = options
+        self._draws = draws
+        self._names = names
 
-    def __init__(self, outcomes: Mapping[int, Outcome], p: int, q: int) -> None:
-        ordered = sorted(outcomes.items())
-        good = {b: draw for b, draw in ordered if isinstance(draw, Draw)}
-        self.failures = {b: reason for b, reason in ordered if isinstance(reason, str)}
-        self.replicates = np.array(list(good), dtype=np.intp)
-        self.beta = np.array([draw.beta for draw in good.values()]).reshape(len(good), p)
-        self.cov = np.array([draw.cov for draw in good.values()]).reshape(len(good), q, q)
-        self.scale = np.array([draw.scale for draw in good.values()], dtype=float)
-        self.power = np.array([draw.power for draw in good.values()], dtype=float)
+    @property
+    def n_boot(self) -> int:
+        """Number of replicates that ran, the failed ones included."""
+        return len(self._draws.replicates) + self.n_failed
+
+    @property
+    def n_failed(self) -> int:
+        """Number of refits that failed or did not converge. They are not in `draws`."""
+        return len(self._draws.failures)
+
+    @property
+    def seed(self) -> int:
+        """The seed of the resamples."""
+        return self._options.seed
+
+    @property
+    def strata(self) -> tuple[str, ...]:
+        """The columns within whose levels the clusters were resampled."""
+        return self._options.strata
+
+    @property
+    def warm(self) -> bool:
+        """Whether the refits started from the fitted values."""
+        return self._options.warm
+
+    @property
+    def robust(self) -> bool:
+        """Whether standard errors use the interquartile range of the draws."""
+        return self._options.robust
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The coefficients of the good refits, with a row a replicate."""
+        index = pd.Index(self._draws.replicates, name="replicate", copy=True)
+        return pd.DataFrame(self._draws.beta, index, list(self._names), copy=True)
+
+    @property
+    def failures(self) -> pd.Series:
+        """Why each of the other refits failed, by replicate."""
+        failures = self._draws.failures
+        index = pd.Index(list(failures), dtype="int64", name="replicate")
+        return pd.Series(list(failures.values()), index, dtype=object, name="reason")
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap: {self.n_boot} replicates, {self.n_failed} failed, seed {self.seed}>"

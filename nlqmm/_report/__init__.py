@@ -1,1 +1,1 @@
-"""Stage 5: tables and plots of results."""
+"""Tables and plots of a fit."""

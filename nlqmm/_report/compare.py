@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nlqmm._checks import check_alpha
+from nlqmm._core.layout import EXTRA
 from nlqmm._errors import SpecificationError
+from nlqmm._inference.view import FitView
 from nlqmm._report import escape, wording
 from nlqmm._report.digits import number, short
-from nlqmm._report.methods import Reports
 from nlqmm._report.summary import correlation
 from nlqmm._report.table import Cell, Row, Table, html_page, latex_page, numeric, wrap
 
-if TYPE_CHECKING:
-    from nlqmm._results.result import Result
+# A heading, if the user gave one, and the levels of one result.
+Entry = tuple[str | None, Sequence[FitView]]
 
 _LIKELIHOOD_RULE = (
     "Log-likelihood, AIC and BIC are given only where they can be compared: between fits of the "
@@ -69,47 +69,12 @@ class Comparison:
         return [key, *self._remarks]
 
 
-def compare(
-    results: Reports | Iterable[Reports] | Mapping[Any, Reports],
-    *,
-    alpha: float = 0.05,
-    decimals: int = 2,
-) -> Comparison:
-    """Lay fits side by side: a column a fit, with standard errors in brackets.
-
-    Variances and fit statistics follow the coefficients. Fits that have no standard errors yet
-    are bootstrapped.
-
-    Parameters
-    ----------
-    results : result, or list or dict of results
-        The fits, which may have different coefficients. A dict's keys head the columns. A fit at
-        several levels gives a column for each.
-    alpha : float, default 0.05
-        Estimates with a p-value below this are bold.
-    decimals : int, default 2
-        Decimal places. A number gets more where it needs them to show two significant digits.
-
-    Returns
-    -------
-    Comparison
-        With ``to_text``, ``to_markdown``, ``to_html`` and ``to_latex``.
-
-    Notes
-    -----
-    A log-likelihood, AIC and BIC appear only if another column can be compared with them: one
-    with the same response values, weights and quantile level. Those of ``method="laplace"``
-    depend on where its smoothing stopped, so they never appear. ``glance()`` has them all.
-
-    Examples
-    --------
-    >>> table = nlqmm.compare([tails, mean])  # doctest: +SKIP
-    >>> print(table.to_latex())  # doctest: +SKIP
-    """
+def comparison(entries: Sequence[Entry], alpha: float, decimals: int) -> Comparison:
+    """Lay fits side by side; see `nlqmm.compare`."""
     check_alpha(alpha)
     if not (isinstance(decimals, Integral) and 0 <= decimals <= 12):
         raise SpecificationError(f"decimals must be a whole number from 0 to 12, not {decimals!r}.")
-    header, fits = _columns(results)
+    header, fits = _columns(entries)
     likelihoods, caution = _likelihoods(fits, decimals)
     blocks = [
         _by_parameter(fits, _rows(fits, lambda fit: _coefficients(fit, alpha, decimals))),
@@ -121,7 +86,7 @@ def compare(
     table = Table("l" + "r" * len(fits), blocks, [Cell(), *header])
 
     names = [cell.text for cell in header]
-    meanings = {wording.estimator(fit): wording.meaning(fit) for fit in fits}
+    meanings = {fit.estimator.name: fit.estimator.meaning for fit in fits}
     sources = [
         [f"Standard errors are {'from a ' if fit.boot else ''}{wording.errors_source(fit)}."]
         for fit in fits
@@ -135,34 +100,20 @@ def compare(
     return Comparison(table, notes, alpha)
 
 
-def _columns(results: Any) -> tuple[list[Cell], list[Result]]:
+def _columns(entries: Sequence[Entry]) -> tuple[list[Cell], list[FitView]]:
     """Return a distinct heading and a fit for each column."""
-    entries: list[tuple[str | None, Any]]
-    if isinstance(results, Mapping):
-        entries = [(str(key), entry) for key, entry in results.items()]
-    elif isinstance(results, Iterable) and not isinstance(results, Reports):
-        entries = [(None, entry) for entry in results]
-    else:
-        entries = [(None, results)]
-    strays = [type(entry).__name__ for _, entry in entries if not isinstance(entry, Reports)]
-    if strays or not entries:
-        raise SpecificationError(
-            f"compare needs fitted results, but was given {strays[0] if strays else 'none'}. "
-            "Pass a list or a dict of what nlqmm.fit and its siblings return."
-        )
-
-    fits = [fit for _, entry in entries for fit in entry._members()]
-    mixed = len({wording.estimator(fit) for fit in fits if fit.tau is not None}) > 1
+    fits = [fit for _, entry in entries for fit in entry]
+    mixed = len({fit.estimator.name for fit in fits if fit.tau is not None}) > 1
     header = []
     for key, entry in entries:
-        for fit in entry._members():
+        for fit in entry:
             if key is not None:
-                several = len(entry._members()) > 1
+                several = len(entry) > 1
                 header.append(wording.level_cell(fit, f"{key}, ") if several else Cell(key))
             elif fit.tau is None:
-                header.append(Cell(wording.estimator(fit).upper()))
+                header.append(Cell(fit.estimator.name.upper()))
             else:
-                header.append(wording.level_cell(fit, f"{wording.estimator(fit)}, " * mixed))
+                header.append(wording.level_cell(fit, f"{fit.estimator.name}, " * mixed))
     if len({cell.text for cell in header}) < len(header):
         header = [
             Cell(f"({i}) {cell.text}", typeset=f"({i}) {cell.typeset or cell.text}")
@@ -171,26 +122,26 @@ def _columns(results: Any) -> tuple[list[Cell], list[Result]]:
     return header, fits
 
 
-def _rows(fits: Sequence[Result], entries: Callable[[Result], dict[str, Cell]]) -> list[Row]:
+def _rows(fits: Sequence[FitView], entries: Callable[[FitView], dict[str, Cell]]) -> list[Row]:
     """Make a row for each label that any fit has, blank for the fits that lack it."""
     columns = [entries(fit) for fit in fits]
     labels = dict.fromkeys(label for column in columns for label in column)
     return [[Cell(label), *(column.get(label, Cell()) for column in columns)] for label in labels]
 
 
-def _by_parameter(fits: Sequence[Result], rows: list[Row]) -> list[Row]:
+def _by_parameter(fits: Sequence[FitView], rows: list[Row]) -> list[Row]:
     """Keep together the coefficients of each of the curves' parameters."""
     owner = {
         name: parameter
         for model in (fit.model for fit in fits)
-        for parameter, at in zip(model.curve.parameters, model._problem.fixed_slices, strict=True)
+        for parameter, at in zip(model.curve.parameters, model.problem.fixed_slices, strict=True)
         for name in model.fixed_names[at]
     }
     parameters = list(owner.values())
     return sorted(rows, key=lambda row: parameters.index(owner[row[0].text]))
 
 
-def _coefficients(fit: Result, alpha: float, decimals: int) -> dict[str, Cell]:
+def _coefficients(fit: FitView, alpha: float, decimals: int) -> dict[str, Cell]:
     se, p = fit.bse, fit.pvalues
     return {
         str(name): Cell(
@@ -203,14 +154,14 @@ def _coefficients(fit: Result, alpha: float, decimals: int) -> dict[str, Cell]:
     }
 
 
-def _variances(fit: Result, decimals: int) -> dict[str, Cell]:
+def _variances(fit: FitView, decimals: int) -> dict[str, Cell]:
     return {
         f"Var({name})": numeric(number(fit.cov_re.at[name, name], decimals))
         for name in fit.model.random_names
     }
 
 
-def _correlations(fit: Result, decimals: int) -> dict[str, Cell]:
+def _correlations(fit: FitView, decimals: int) -> dict[str, Cell]:
     names = fit.model.random_names if fit.model.covariance in ("full", "compound") else ()
     return {
         f"Corr({names[j]}, {name})": numeric(correlation(fit.cov_re.to_numpy(), i, j, decimals))
@@ -219,15 +170,15 @@ def _correlations(fit: Result, decimals: int) -> dict[str, Cell]:
     }
 
 
-def _scale(fit: Result, decimals: int) -> dict[str, Cell]:
+def _scale(fit: FitView, decimals: int) -> dict[str, Cell]:
     cells = {wording.scale_name(fit): numeric(number(fit.scale, decimals))}
-    if fit.power is not None:
-        cells["Variance power"] = numeric(number(fit.power, decimals))
+    for name, value in fit.fit.estimate.extra.items():
+        cells[EXTRA[name].label] = numeric(number(value, decimals))
     return cells
 
 
-def _facts(fits: Sequence[Result], header: Sequence[Cell]) -> list[Row]:
-    facts = {"Estimator": [wording.estimator(fit) for fit in fits]}
+def _facts(fits: Sequence[FitView], header: Sequence[Cell]) -> list[Row]:
+    facts = {"Estimator": [fit.estimator.name for fit in fits]}
     pairs = zip(fits, header, strict=True)
     if any(fit.tau is not None and wording.level(fit) not in cell.text for fit, cell in pairs):
         facts["Quantile"] = ["mean" if fit.tau is None else short(fit.tau) for fit in fits]
@@ -243,11 +194,11 @@ def _facts(fits: Sequence[Result], header: Sequence[Cell]) -> list[Row]:
     return [[Cell(label), *map(Cell, texts)] for label, texts in facts.items()]
 
 
-def _likelihoods(fits: Sequence[Result], decimals: int) -> tuple[list[Row], list[str]]:
+def _likelihoods(fits: Sequence[FitView], decimals: int) -> tuple[list[Row], list[str]]:
     """Return the rows of likelihoods that can be compared, and notes on the others."""
     sets: dict[object, list[int]] = {}
     for i, fit in enumerate(fits):
-        if wording.estimator(fit) != "laplace":
+        if fit.estimator.likelihood is not None:
             sets.setdefault(_likelihood_kind(fit), []).append(i)
     kept = [members for members in sets.values() if len(members) >= min(2, len(fits))]
     set_of = {i: k for k, members in enumerate(kept, 1) for i in members}
@@ -264,14 +215,16 @@ def _likelihoods(fits: Sequence[Result], decimals: int) -> tuple[list[Row], list
         rows.append([Cell("Comparable within"), *map(Cell, marks)])
     elif len(set_of) == len(fits):
         return rows, []
-    laplace = any(wording.estimator(fit) == "laplace" for fit in fits)
-    exception = " Those of laplace depend on its smoothing, and are never given."
-    return rows, [_LIKELIHOOD_RULE + exception * laplace]
+    never = dict.fromkeys(fit.estimator.name for fit in fits if fit.estimator.likelihood is None)
+    exceptions = (
+        f" Those of {name} depend on its smoothing, and are never given." for name in never
+    )
+    return rows, [_LIKELIHOOD_RULE + "".join(exceptions)]
 
 
-def _likelihood_kind(fit: Result) -> object:
+def _likelihood_kind(fit: FitView) -> object:
     """Return what two fits must share for their likelihoods to be of the same thing."""
-    problem = fit.model._problem
+    problem = fit.model.problem
     order = np.lexsort((problem.row_weights, problem.y))
     values = np.stack([problem.y[order], problem.row_weights[order]])
-    return fit.tau, values.tobytes()
+    return fit.tau if fit.estimator.likelihood == "check loss" else None, values.tobytes()

@@ -23,7 +23,7 @@ class SummaryTable(SimpleTable):
         columns = len(table.align)
         data = [[cell.text for cell in row] + [""] * (columns - len(row)) for row in table.rows]
         super().__init__(data, title=table.title)
-        self._source, self._line_width = table, width
+        self.source, self._line_width = table, width
 
     def as_text(self, **options: Any) -> str:
         """Return the table as text."""
@@ -55,7 +55,7 @@ class SummaryTable(SimpleTable):
         return html_page([self.as_html()], [])
 
     def _titled(self) -> Table:
-        return replace(self._source, title=self.title or "")
+        return replace(self.source, title=self.title or "")
 
 
 class Summary(_Summary):

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nlqmm._checks import check_alpha
+from nlqmm._core.layout import EXTRA
+from nlqmm._inference.view import FitView
 from nlqmm._report import escape, wording
 from nlqmm._report.digits import confidence, number, probability, short
 from nlqmm._report.table import Cell, Row, Table, numeric
 
 if TYPE_CHECKING:
-    from nlqmm._report.methods import Reports
     from nlqmm._report.sheet import Summary
-    from nlqmm._results.result import Result
 
 _STRUCTURES = {
     "diag": "independent",
@@ -27,7 +27,7 @@ _STRUCTURES = {
 }
 
 
-def summarize(results: Sequence[Result], alpha: float = 0.05) -> Summary:
+def summarize(results: Sequence[FitView], alpha: float = 0.05) -> Summary:
     """Summarise one fit, or the levels of one model."""
     from nlqmm._report.sheet import Summary
 
@@ -41,7 +41,7 @@ def summarize(results: Sequence[Result], alpha: float = 0.05) -> Summary:
     if len(results) > 1:
         tables.append(_levels(results))
         notes.append("Log-likelihood, AIC and BIC cannot be compared across levels.")
-    if wording.estimator(results[0]) == "laplace":
+    if results[0].estimator.likelihood is None:
         notes.append(
             "This method's log-likelihood, AIC and BIC depend on its smoothing. To choose between "
             "models, use those of the default method."
@@ -49,9 +49,8 @@ def summarize(results: Sequence[Result], alpha: float = 0.05) -> Summary:
     return Summary(tables, notes)
 
 
-def describe(result: Reports) -> str:
+def describe(results: Sequence[FitView]) -> str:
     """Show the estimates of a fit, or of several levels, without computing anything."""
-    results = result._members()
     first, model = results[0], results[0].model
     size = f"{first.nobs} rows"
     if model.group is not None:
@@ -72,17 +71,17 @@ def describe(result: Reports) -> str:
     return "\n".join([*map(escape.plain, about), table.to_text()])
 
 
-def _heading(results: Sequence[Result], alpha: float) -> Table:
+def _heading(results: Sequence[FitView], alpha: float) -> Table:
     first, model = results[0], results[0].model
     about = {
         "Formula": _formula(first),
         "Estimator": f"{first.method}: {wording.algorithm(first)}",
-        "Curve": wording.meaning(first),
+        "Curve": first.estimator.meaning,
         "Random effects": "none",
     }
     if model.random_names:
         structure = f"{_STRUCTURES[model.covariance]}; " if len(model.random_names) > 1 else ""
-        about["Random effects"] = f"{structure}predicted by {wording.effects_kind(first)}s"
+        about["Random effects"] = f"{structure}predicted by {first.estimator.effects}s"
 
     left = {"Dep. Variable": Cell(model.response)}
     if first.tau is not None and len(results) == 1:
@@ -91,7 +90,7 @@ def _heading(results: Sequence[Result], alpha: float) -> Table:
     left["Rows Dropped"] = numeric(str(model.n_dropped))
     right = _statistics(first) if len(results) == 1 else {}
     if model.group is not None:
-        sizes = model._problem.sizes
+        sizes = model.problem.sizes
         side = left if right else right
         side["Group"] = Cell(str(model.group))
         side["No. Clusters"] = numeric(str(first.ngroups))
@@ -118,15 +117,15 @@ def _heading(results: Sequence[Result], alpha: float) -> Table:
     return Table("lrlr", [prose, pairs, inference], title=f"{wording.title(first)} Results")
 
 
-def _statistics(result: Result) -> dict[str, Cell]:
+def _statistics(result: FitView) -> dict[str, Cell]:
     cells = {
         "Log-Likelihood": numeric(f"{result.llf:.3f}"),
         "AIC": numeric(f"{result.aic:.3f}"),
         "BIC": numeric(f"{result.bic:.3f}"),
         wording.scale_name(result): numeric(number(result.scale)),
     }
-    if result.power is not None:
-        cells["Variance Power"] = numeric(number(result.power))
+    for name, value in result.fit.estimate.extra.items():
+        cells[EXTRA[name].label.title()] = numeric(number(value))
     cells["Converged"] = Cell("Yes") if result.converged else Cell("No", bold=True)
     if result.nodes is not None:
         cells["Nodes"] = numeric(str(result.nodes))
@@ -135,7 +134,7 @@ def _statistics(result: Result) -> dict[str, Cell]:
     return cells
 
 
-def _coefficients(results: Sequence[Result], alpha: float) -> Table:
+def _coefficients(results: Sequence[FitView], alpha: float) -> Table:
     blocks = []
     for res in results:
         se, t, p, ends = res.bse, res.tvalues, res.pvalues, res.conf_int(alpha)
@@ -151,7 +150,7 @@ def _coefficients(results: Sequence[Result], alpha: float) -> Table:
     return Table("lrrrrrr", blocks, header, "Fixed Effects")
 
 
-def _random_effects(results: Sequence[Result]) -> Table:
+def _random_effects(results: Sequence[FitView]) -> Table:
     model = results[0].model
     names = model.random_names
     partners = names[:-1] if model.covariance in ("full", "compound") else ()
@@ -174,7 +173,7 @@ def correlation(cov: np.ndarray, i: int, j: int, decimals: int = 3) -> str:
     return number(cov[i, j] / spread if spread else math.nan, decimals)
 
 
-def _levels(results: Sequence[Result]) -> Table:
+def _levels(results: Sequence[FitView]) -> Table:
     columns = [_statistics(res) for res in results]
     rows = [
         [Cell(label), *(column.get(label, Cell()) for column in columns)] for label in columns[0]
@@ -184,7 +183,7 @@ def _levels(results: Sequence[Result]) -> Table:
     return Table("l" + "r" * len(results), [rows], header, title)
 
 
-def _subheading(result: Result, results: Sequence[Result]) -> list[Row]:
+def _subheading(result: FitView, results: Sequence[FitView]) -> list[Row]:
     return [[wording.level_cell(result, bold=True)]] if len(results) > 1 else []
 
 
@@ -192,9 +191,9 @@ def _labelled(cells: dict[str, Cell]) -> list[list[Cell]]:
     return [[Cell(f"{label}:"), cell] for label, cell in cells.items()]
 
 
-def _by_level(results: Sequence[Result], remarks: Sequence[Sequence[str]]) -> list[str]:
+def _by_level(results: Sequence[FitView], remarks: Sequence[Sequence[str]]) -> list[str]:
     return wording.attribute([wording.level(res) for res in results], remarks)
 
 
-def _formula(result: Result) -> str:
+def _formula(result: FitView) -> str:
     return " ".join(line.strip() for line in result.model.formula.strip().splitlines())

@@ -3,81 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
+from nlqmm._core.layout import EXTRA
+from nlqmm._inference.view import FitView
 from nlqmm._report.digits import short
 from nlqmm._report.table import Cell
 
-if TYPE_CHECKING:
-    from nlqmm._results.result import Result
 
-_ALGORITHMS = {
-    "quadrature": "marginal likelihood by adaptive quadrature",
-    "laplace": "the algorithm of Geraci's paper, with smoothing",
-    "nlrq": "quantile regression, with no random effects",
-    "nlme": "Lindstrom-Bates maximum likelihood",
-    "nls": "least squares, with no random effects",
-}
-_MEANINGS = {
-    "quadrature": "the quantile curve of a typical cluster (u = 0)",
-    "laplace": (
-        "a quantile curve that at tail levels lies near the population's, and depends on the "
-        "start and on the response's units"
-    ),
-    "nlrq": "the centile curve of the whole population",
-    "nlme": "the mean curve of a typical cluster (u = 0)",
-    "nls": "the mean curve of the whole population",
-}
-
-
-def estimator(result: Result) -> str:
-    """Name the estimator that in effect ran: with no random effects, a mixed one is pooled."""
-    if result.model.random_names:
-        return result.method
-    return "nls" if result.tau is None else "nlrq"
-
-
-def title(result: Result) -> str:
+def title(result: FitView) -> str:
     """Name the kind of model."""
-    kind = {"nlrq": "Quantile Regression", "nlme": "Mixed Model", "nls": "Least Squares"}
-    shape = "Linear" if result.model._linear else "Nonlinear"
-    return f"{shape} {kind.get(estimator(result), 'Quantile Mixed Model')}"
+    return f"{'Linear' if result.model.linear else 'Nonlinear'} {result.estimator.title}"
 
 
-def algorithm(result: Result) -> str:
+def algorithm(result: FitView) -> str:
     """Say how the estimates were computed."""
-    weighted = estimator(result) == "nls" and result.power is not None
-    return "weighted " * weighted + _ALGORITHMS[estimator(result)]
+    weighted = not result.model.random_names and result.power is not None
+    return "weighted " * weighted + result.estimator.algorithm
 
 
-def meaning(result: Result) -> str:
-    """Say what the fitted curve describes."""
-    return _MEANINGS[estimator(result)]
-
-
-def effects_kind(result: Result) -> str:
-    """Say what the predicted random effects are."""
-    return "conditional mean" if result.method == "quadrature" else "conditional mode"
-
-
-def level(result: Result, symbol: str = "tau") -> str:
+def level(result: FitView, symbol: str = "tau") -> str:
     """Name the quantile level, or the mean."""
     return "mean" if result.tau is None else f"{symbol} = {short(result.tau)}"
 
 
-def level_cell(result: Result, prefix: str = "", bold: bool = False) -> Cell:
+def level_cell(result: FitView, prefix: str = "", bold: bool = False) -> Cell:
     """Name the quantile level in a table."""
     return Cell(prefix + level(result), bold=bold, typeset=prefix + level(result, "τ"))
 
 
-def scale_name(result: Result) -> str:
+def scale_name(result: FitView) -> str:
     """Name σ, which means something else for each kind of error distribution."""
     if result.tau is not None:
         return "Scale (sigma)"
     return "Residual SD" if result.power is None else "Residual SD factor"
 
 
-def errors_source(result: Result) -> str:
+def errors_source(result: FitView) -> str:
     """Say where the standard errors come from, once they have been computed."""
     boot = result.boot
     if boot is None:
@@ -92,10 +53,10 @@ def errors_source(result: Result) -> str:
     return ", ".join(parts)
 
 
-def notes(result: Result) -> list[str]:
+def notes(result: FitView) -> list[str]:
     """List a fit's caveats, and the residual variance where σ alone does not give it."""
-    power = "The residual SD is its factor times |fitted value| to the variance power."
-    return [*result.notes, *([] if result.power is None else [power])]
+    meanings = [EXTRA[name].meaning for name in result.fit.estimate.extra]
+    return [*result.notes, *filter(None, meanings)]
 
 
 def attribute(names: Sequence[str], remarks: Sequence[Iterable[str]]) -> list[str]:

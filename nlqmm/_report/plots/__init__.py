@@ -2,7 +2,7 @@
 
 from nlqmm._report.plots.clusters import plot_clusters
 from nlqmm._report.plots.curves import plot_curves
-from nlqmm._report.plots.estimates import plot_coefficients, plot_convergence, plot_random_effects
+from nlqmm._report.plots.parameters import plot_coefficients, plot_convergence, plot_random_effects
 from nlqmm._report.plots.residuals import plot_residuals
 
 __all__ = [

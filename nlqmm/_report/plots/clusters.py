@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
+from nlqmm._inference.view import FitView
 from nlqmm._report import wording
 from nlqmm._report.plots import covariates
 from nlqmm._report.plots.canvas import GREY, Canvas, colours, key, points, require_matplotlib
-
-if TYPE_CHECKING:
-    from nlqmm._design.model import Model
-    from nlqmm._results.result import Result
 
 _MOST_PANELS = 48
 _MAIN: dict[str, Any] = {"linewidth": 1.5}
@@ -23,7 +21,7 @@ _REFERENCE: dict[str, Any] = {"linewidth": 0.9, "linestyle": "--"}
 
 
 def plot_clusters(
-    results: Sequence[Result],
+    results: Sequence[FitView],
     x: str | None = None,
     *,
     clusters: Sequence[Hashable] | None = None,
@@ -36,7 +34,7 @@ def plot_clusters(
         raise SpecificationError("This fit has no clusters. Fit it with group=, or use plot().")
     along = covariates.curve_abscissa(model, x)
     chosen = _choose(model, clusters)
-    cluster = model._to_user(model._problem.cluster)
+    cluster = model.to_user(model.problem.cluster)
     members = [np.flatnonzero(cluster == code) for code in chosen]
     moving = [
         name
@@ -82,7 +80,7 @@ def plot_clusters(
     return canvas.drawn()
 
 
-def _choose(model: Model, clusters: Any) -> list[int]:
+def _choose(model: BuiltModel, clusters: Any) -> list[int]:
     """Return the positions of the clusters to draw."""
     total = len(model.clusters)
     if clusters is None:

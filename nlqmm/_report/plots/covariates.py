@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import difflib
 from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
+from nlqmm._messages import listing, nearest
 from nlqmm._report import escape
 from nlqmm._report.plots.canvas import LITERAL
 from nlqmm._typing import Array, Indices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from nlqmm._design.model import Model
 
 
 class Abscissa:
@@ -43,9 +42,9 @@ class Abscissa:
             self.values = column.to_numpy(dtype=float, na_value=np.nan)
 
     @classmethod
-    def of(cls, model: Model, name: str) -> Abscissa:
+    def of(cls, model: BuiltModel, name: str) -> Abscissa:
         """Take a column of the model's data."""
-        return cls(name, model.data[name], name in model._factors)
+        return cls(name, model.data[name], name in model.factors)
 
     def grid(self, data: pd.DataFrame, rows: Indices) -> tuple[Array, pd.DataFrame]:
         """Return positions that span ``rows``, and copies of the first row moved to each."""
@@ -72,25 +71,25 @@ class Abscissa:
             ax.set_xlim(-0.5, count - 0.5)
 
 
-def predictors(model: Model) -> list[str]:
+def predictors(model: BuiltModel) -> list[str]:
     """List the columns that the fitted curves depend on."""
-    return list(dict.fromkeys([*model._numeric, *model._factors]))
+    return list(dict.fromkeys([*model.numeric, *model.factors]))
 
 
-def main_covariate(model: Model) -> str | None:
+def main_covariate(model: BuiltModel) -> str | None:
     """Pick the predictor that traces the curve: time, say, rather than dose or weight."""
-    cluster = model._to_user(model._problem.cluster)
+    cluster = model.to_user(model.problem.cluster)
 
     def merit(name: str) -> tuple[bool, bool, bool, int]:
         codes, levels = pd.factorize(model.data[name])
         within = len(np.unique(cluster * len(levels) + codes)) - len(model.clusters)
         in_curve = name in model.curve.covariates
-        return name not in model._factors, within > 0, in_curve, within or len(levels)
+        return name not in model.factors, within > 0, in_curve, within or len(levels)
 
     return max(predictors(model), key=merit, default=None)
 
 
-def curve_abscissa(model: Model, x: str | None) -> Abscissa:
+def curve_abscissa(model: BuiltModel, x: str | None) -> Abscissa:
     """Return the predictor along which to draw curves."""
     if not predictors(model):
         raise SpecificationError(
@@ -107,10 +106,7 @@ def require(name: object, known: Iterable[Any], argument: str, kind: str) -> Non
     choices = list(known)
     if isinstance(name, Hashable) and name in choices:
         return
-    texts = {str(choice): choice for choice in choices}
-    near = difflib.get_close_matches(str(name), texts, n=1)
-    listed = ", ".join(map(repr, choices[:12])) + (", ..." if len(choices) > 12 else "")
-    advice = f"Did you mean {texts[near[0]]!r}?" if near else f"Choose from {listed}."
+    advice = nearest(name, choices).rstrip() or f"Choose from {listing(choices)}."
     raise SpecificationError(f"{argument} names {name!r}, which is not {kind}. {advice}")
 
 
@@ -119,9 +115,9 @@ def codes_of(column: pd.Series) -> tuple[Indices, Any]:
     return pd.factorize(column, sort=True)
 
 
-def typical(model: Model, name: str) -> Any:
+def typical(model: BuiltModel, name: str) -> Any:
     """Return a numeric column's median, or a factor's commonest level."""
-    if name not in model._factors:
+    if name not in model.factors:
         # The lower median is a value that occurs, which matters for an indicator.
         return float(np.quantile(model.data[name].to_numpy(dtype=float), 0.5, method="lower"))
     codes, levels = codes_of(model.data[name])

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._checks import check_alpha
+from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
+from nlqmm._inference.view import FitView
 from nlqmm._report import wording
 from nlqmm._report.digits import confidence
 from nlqmm._report.plots import covariates
@@ -20,22 +22,12 @@ from nlqmm._typing import Array, Indices
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from nlqmm._design.model import Model
-    from nlqmm._results.result import Result
-
 _MOST_PANELS = 48
 _DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (1, 4)))
-_CAPTIONS = {
-    "quadrature": "Quantile curve{s} of a typical cluster (u = 0)",
-    "laplace": "Quantile curve{s} at u = 0, by the Laplace algorithm",
-    "nlrq": "Centile curve{s} of the population",
-    "nlme": "Mean curve of a typical cluster (u = 0)",
-    "nls": "Mean curve of the population",
-}
 
 
 def plot_curves(
-    results: Sequence[Result],
+    results: Sequence[FitView],
     x: str | None = None,
     *,
     by: str | Sequence[str] | None = None,
@@ -93,7 +85,7 @@ def plot_curves(
             canvas.title(panel, names[g])
 
     keys = _keys(levels, names if overlay else [], tints, dashes)
-    caption = [_CAPTIONS[wording.estimator(results[0])].format(s="s" * (len(results) > 1))]
+    caption = [results[0].estimator.caption.format(s="s" * (len(results) > 1))]
     if bands:
         shade = key(color=GREY, alpha=0.3, linewidth=7)
         keys.append((shade, f"{confidence(alpha)} pointwise confidence"))
@@ -105,7 +97,7 @@ def plot_curves(
 
 
 def _curve(
-    ax: Axes, res: Result, at: Array, frame: pd.DataFrame, alpha: float | None, style: dict
+    ax: Axes, res: FitView, at: Array, frame: pd.DataFrame, alpha: float | None, style: dict
 ) -> None:
     ax.plot(at, res.predict(frame, level=0).to_numpy(), linewidth=1.8, zorder=3, **style)
     if alpha is None:
@@ -130,7 +122,7 @@ def _keys(
     ]
 
 
-def _groups(model: Model, split: Sequence[str], x: str) -> list[Indices]:
+def _groups(model: BuiltModel, split: Sequence[str], x: str) -> list[Indices]:
     """Return the rows of each combination of the ``split`` columns that occurs."""
     if not split:
         return [np.arange(len(model.data))]
@@ -148,7 +140,7 @@ def _groups(model: Model, split: Sequence[str], x: str) -> list[Indices]:
     return [np.flatnonzero(group.ravel() == g) for g in range(len(combinations))]
 
 
-def _across(model: Model, split: Sequence[str], count: int) -> int | None:
+def _across(model: BuiltModel, split: Sequence[str], count: int) -> int | None:
     """Give the last of several crossed factors a column of panels for each level."""
     sizes = [model.data[name].nunique() for name in split]
     return sizes[-1] if len(sizes) > 1 and np.prod(sizes) == count and sizes[-1] <= 6 else None

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nlqmm._inference.view import FitView
 from nlqmm._report import wording
 from nlqmm._report.plots import covariates
 from nlqmm._report.plots.canvas import LITERAL, Canvas, colours, points, require_matplotlib
@@ -15,14 +16,12 @@ from nlqmm._typing import Array, Indices
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from nlqmm._results.result import Result
-
 _MOST_BINS = 12
 _ROWS_A_BIN = 20
 
 
 def plot_residuals(
-    results: Sequence[Result], x: str | None = None, *, level: int = 1, ax: Any = None
+    results: Sequence[FitView], x: str | None = None, *, level: int = 1, ax: Any = None
 ) -> Any:
     """Draw the residuals along a column; see ``Reports.plot_residuals``."""
     require_matplotlib()
@@ -32,7 +31,7 @@ def plot_residuals(
     name = covariates.main_covariate(model) if x is None else x
     fitted = [res.predict(level=level) for res in results]
     endog = model.endog.to_numpy()
-    weights = model._to_user(model._problem.row_weights)
+    weights = model.to_user(model.problem.row_weights)
 
     canvas = Canvas(ax, len(results), "quantile level", size=(3.6, 3.8))
     origin = " at u = 0" if model.random_names and not level else ""
@@ -50,11 +49,11 @@ def plot_residuals(
 
 
 def _shares(
-    ax: Axes, res: Result, x: Array, resid: Array, weights: Array, factor: bool, tint: Any
+    ax: Axes, res: FitView, x: Array, resid: Array, weights: Array, factor: bool, tint: Any
 ) -> None:
     """Draw the share of rows below the curve, and a bar above it for those on the curve."""
     # These two fits pass through some rows, which the last of the smoothing moves a little.
-    near = 1e-3 if wording.estimator(res) in ("laplace", "nlrq") else 0
+    near = 1e-3 if res.estimator.interpolates else 0
     on = np.abs(resid) <= near * np.median(np.abs(resid))
     below = (resid < 0) & ~on
     bins = _bins(x, factor)

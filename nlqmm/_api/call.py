@@ -1,0 +1,157 @@
+"""From a call's arguments to its fits: the one path that every estimator and `update` take."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+from nlqmm._api.base import Results, views_of
+from nlqmm._checks import check_choice
+from nlqmm._core.control import Control
+from nlqmm._core.options import check_control, check_tau
+from nlqmm._core.records import Fit, Settings, Start
+from nlqmm._design.model import BuiltModel, build_linear_model, build_model
+from nlqmm._design.start import Earlier, declared_names, resolve_start
+from nlqmm._errors import SpecificationError
+from nlqmm._estimation.diagnosis import Unidentified
+from nlqmm._estimation.driver import estimate
+from nlqmm._estimation.table import ESTIMATORS, METHODS
+from nlqmm._formula.clauses import Effects
+from nlqmm._inference.analysis import Analysis
+from nlqmm._inference.fit_notes import fit_notes
+from nlqmm._inference.notes import give_warnings
+from nlqmm._inference.view import FitView
+
+_SHARED = ("formula", "data", "group", "start", "weights", "missing", "control")
+ARGUMENTS = {
+    "fit": (*_SHARED, "tau", "fixed", "random", "covariance", "method"),
+    "lqmm": (*_SHARED, "tau", "random", "covariance", "method"),
+    "nlrq": (*_SHARED, "tau", "fixed"),
+    "nlme": (*_SHARED, "fixed", "random", "covariance", "variance"),
+    "nls": (*_SHARED, "fixed"),
+}
+
+
+class _Carried(NamedTuple):
+    """The fits that are being updated, whose starts carry over."""
+
+    views: Sequence[FitView]
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """The unchecked arguments of a public ``function``. Those that it lacks keep their defaults.
+
+    ``definitions`` are an earlier curve's models, which may not be registered in this process.
+    """
+
+    function: str
+    formula: str
+    data: Any
+    group: str | None
+    start: Any
+    weights: str | None
+    missing: str
+    control: Control | None
+    tau: Any = None
+    fixed: Effects = None
+    random: Any = None
+    covariance: str = "diag"
+    method: str | None = None
+    variance: Any = "constant"
+    definitions: Mapping[str, Any] | None = None
+
+    @classmethod
+    def repeating(cls, views: Sequence[FitView], several: bool, changes: Mapping[str, Any]) -> Self:
+        """Return the call that gave some fits, with some arguments changed."""
+        model, settings = views[0].model, views[0].fit.settings
+        function = "lqmm" if model.linear else ESTIMATORS[settings.method].function
+        takes = ARGUMENTS[function]
+        for name in changes:
+            if name not in takes:
+                raise SpecificationError(
+                    f"update cannot change {name!r}, because nlqmm.{function} has no such "
+                    f"argument. It can change: {', '.join(sorted(takes))}."
+                )
+        call = {
+            **model.arguments,
+            "formula": model.formula,
+            "data": model.source,
+            "tau": [view.tau for view in views] if several else settings.tau,
+            "method": settings.method,
+            "variance": settings.variance,
+            "control": settings.control,
+            "start": _Carried(views),
+            **changes,
+        }
+        kept = {name: call[name] for name in takes if name in call}
+        return cls(function, definitions=model.curve.definitions, **kept)
+
+    def run(self) -> tuple[Analysis, bool]:
+        """Check, build and fit, and give the warnings. Also return whether τ was a list."""
+        takes, method = ARGUMENTS[self.function], self.function
+        if "method" in takes:
+            method = check_choice("method", self.method, METHODS)
+        taus, several = check_tau(self.tau) if "tau" in takes else ((None,), False)
+        variance: Any = check_choice("variance", self.variance, ("constant", "power"))
+        control = check_control(self.control)
+        starts = [_start_at(self.start, tau) for tau in taus]
+        model = self._model(starts[0])
+        fits = tuple(
+            _fit(model, Settings(method, tau, variance, control), resolve_start(given, model))
+            for tau, given in zip(taus, starts, strict=True)
+        )
+        analysis = Analysis(model, fits)
+        for position, fit in enumerate(fits):
+            if control.verbose:
+                _print_history(FitView(analysis, position))
+            give_warnings(fit_notes(model, fit), fit.settings.tau if several else None)
+        return analysis, several
+
+    def _model(self, start: Any) -> BuiltModel:
+        shared = ("random", "group", "covariance", "weights", "missing")
+        options = {name: getattr(self, name) for name in shared}
+        if self.function == "lqmm":
+            return build_linear_model(self.formula, self.data, **options)
+        return build_model(
+            self.formula,
+            self.data,
+            fixed=self.fixed,
+            start_names=declared_names(start, self.formula, self.definitions),
+            mixed="random" in ARGUMENTS[self.function],
+            definitions=self.definitions,
+            **options,
+        )
+
+
+def _start_at(start: Any, tau: float | None) -> Any:
+    """Return the start for one level, turning a result into its numbers."""
+    if isinstance(start, _Carried):
+        view = _closest(start.views, tau)
+        return Earlier(view.model, view.fit.start, required=False)
+    if isinstance(start, Results):
+        view = _closest(views_of(start), tau)
+        settings, _, old = view.fit
+        return Earlier(view.model, Start(old.beta, old.cov, old.scale, settings))
+    return start
+
+
+def _closest(views: Sequence[FitView], tau: float | None) -> FitView:
+    return min(views, key=lambda view: abs(view.fit.settings.level - (tau or 0.5)))
+
+
+def _fit(model: BuiltModel, settings: Settings, start: Start) -> Fit:
+    try:
+        return Fit(settings, start, estimate(model.problem, settings, start))
+    except Unidentified as error:
+        names = ", ".join(model.fixed_names[at] for at in error.index)
+        raise SpecificationError(
+            f"The data cannot determine these coefficients separately: {names}. Other values of "
+            "them give the same curve. Remove one, or replace it with a number."
+        ) from None
+
+
+def _print_history(view: FitView) -> None:
+    level = "" if view.tau is None else f", tau = {view.tau:g}"
+    print(f"Convergence record ({view.method}{level})")
+    print(view.history.to_string())
+    print(view.message)

@@ -1,0 +1,336 @@
+"""The public fitting functions."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias, overload
+
+from nlqmm._api.call import Call
+from nlqmm._api.results import QuantileResults, Result, wrap
+from nlqmm._core.control import Control
+
+Terms: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
+
+
+@overload
+def fit(
+    formula: str,
+    data: Any,
+    tau: float = ...,
+    *,
+    fixed: Terms = ...,
+    random: Terms = ...,
+    group: str | None = ...,
+    covariance: str = ...,
+    method: str = ...,
+    start: Any = ...,
+    weights: str | None = ...,
+    missing: str = ...,
+    control: Control | None = ...,
+) -> Result: ...
+@overload
+def fit(
+    formula: str,
+    data: Any,
+    tau: Iterable[float],
+    *,
+    fixed: Terms = ...,
+    random: Terms = ...,
+    group: str | None = ...,
+    covariance: str = ...,
+    method: str = ...,
+    start: Any = ...,
+    weights: str | None = ...,
+    missing: str = ...,
+    control: Control | None = ...,
+) -> QuantileResults: ...
+def fit(
+    formula: str,
+    data: Any,
+    tau: float | Iterable[float] = 0.5,
+    *,
+    fixed: Terms = None,
+    random: Terms = None,
+    group: str | None = None,
+    covariance: str = "diag",
+    method: str = "quadrature",
+    start: Any = None,
+    weights: str | None = None,
+    missing: str = "drop",
+    control: Control | None = None,
+) -> Result | QuantileResults:
+    """Fit a nonlinear quantile mixed model.
+
+    The curve's parameters are linear in fixed effects β and in each cluster's normal random
+    effects u. Given u, the curve is the τ-quantile of the response.
+
+    Parameters
+    ----------
+    formula : str
+        ``"response ~ curve"``, as in R. Either side may be an expression. A name is a parameter
+        if ``fixed``, ``random``, ``start`` or a self-starting model such as ``SSlogis`` says so.
+        Any other name must be a column.
+    data : DataFrame
+        From pandas or polars; or an Arrow table, or a dict of arrays. It is never changed.
+    tau : float or list of float, default 0.5
+        The quantile level, strictly between 0 and 1, or several levels.
+    fixed : str, list or dict, optional
+        Each parameter's linear model, as ``"A + B ~ 1"``, ``["Asym ~ Year * Variety"]`` or
+        ``{"Asym": "Year"}``. A parameter that is left out gets ``~ 1``.
+    random : str, list or dict, optional
+        Likewise for the random effects, and ``"Asym ~ 1 | Plot"`` names the group too. By
+        default every parameter has one.
+    group : str, optional
+        The column that labels the clusters. With no group there are no random effects.
+    covariance : {"diag", "full", "identity", "compound"}, default "diag"
+        The structure of the random effects' covariance matrix. R's names for these, ``pdDiag``,
+        ``pdSymm``, ``pdIdent`` and ``pdCompSymm``, also serve.
+    method : {"quadrature", "laplace"}, default "quadrature"
+        ``"quadrature"`` maximises the marginal likelihood, integrated accurately, for up to six
+        random effects. ``"laplace"`` is the algorithm of Geraci's paper, and reproduces its
+        tables; its answer depends on the start and on the response's units.
+    start : dict, sequence or result, optional
+        Starting values for all or some parameters or coefficients, by name; a value for every
+        coefficient, in the order of ``params``; or an earlier result, matched by name, which
+        also gives its covariance matrix if its random effects are the same. By default they
+        are searched for.
+    weights : str, optional
+        A column of positive cluster weights. In the estimates, weight 2 equals two copies of
+        the cluster.
+    missing : {"drop", "raise"}, default "drop"
+        Whether rows with missing values in the used columns are dropped, with a warning, or
+        refused.
+    control : Control, optional
+        Tolerances and other tuning options.
+
+    Returns
+    -------
+    Result or QuantileResults
+        The latter when ``tau`` is a list.
+
+    Raises
+    ------
+    FormulaError, DataError, SpecificationError
+        If the text, the data or the other arguments do not make a model.
+    EstimationError
+        If no estimate can be computed, as when no starting values are found.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the fit does not converge. The result's ``converged`` is then False.
+    EstimateWarning, DataWarning
+        If an estimate needs care, or rows were dropped. The result's ``notes`` repeat these.
+
+    See Also
+    --------
+    lqmm : The same for a linear model.
+    nlrq : A quantile curve for the whole population.
+    nlme : The mixed model for the mean.
+
+    Examples
+    --------
+    >>> import nlqmm
+    >>> trees = nlqmm.datasets.load("orange")
+    >>> res = nlqmm.fit(
+    ...     "circumference ~ SSlogis(age, Asym, xmid, scal)", trees, random="Asym ~ 1 | Tree"
+    ... )
+    >>> list(res.params.index)
+    ['Asym', 'xmid', 'scal']
+    """
+    return wrap(*Call("fit", **locals()).run())
+
+
+@overload
+def lqmm(
+    formula: str,
+    data: Any,
+    tau: float = ...,
+    *,
+    random: str = ...,
+    group: str | None = ...,
+    covariance: str = ...,
+    method: str = ...,
+    start: Any = ...,
+    weights: str | None = ...,
+    missing: str = ...,
+    control: Control | None = ...,
+) -> Result: ...
+@overload
+def lqmm(
+    formula: str,
+    data: Any,
+    tau: Iterable[float],
+    *,
+    random: str = ...,
+    group: str | None = ...,
+    covariance: str = ...,
+    method: str = ...,
+    start: Any = ...,
+    weights: str | None = ...,
+    missing: str = ...,
+    control: Control | None = ...,
+) -> QuantileResults: ...
+def lqmm(
+    formula: str,
+    data: Any,
+    tau: float | Iterable[float] = 0.5,
+    *,
+    random: str = "~ 1",
+    group: str | None = None,
+    covariance: str = "diag",
+    method: str = "quadrature",
+    start: Any = None,
+    weights: str | None = None,
+    missing: str = "drop",
+    control: Control | None = None,
+) -> Result | QuantileResults:
+    """Fit a linear quantile mixed model.
+
+    Parameters
+    ----------
+    formula : str
+        A linear model, such as ``"distance ~ age * Sex"``.
+    data, tau
+        As in `fit`.
+    random : str, default "~ 1"
+        The terms with random effects, such as ``"~ age"``. ``"~ age | Subject"`` names the group
+        too.
+    group, covariance, method, start, weights, missing, control
+        As in `fit`.
+
+    Returns
+    -------
+    Result or QuantileResults
+        The latter when ``tau`` is a list.
+
+    Examples
+    --------
+    >>> import nlqmm
+    >>> teeth = nlqmm.datasets.load("orthodont")
+    >>> res = nlqmm.lqmm("distance ~ age", teeth, 0.75, group="Subject")
+    >>> list(res.params.index)
+    ['Intercept', 'age']
+    """
+    return wrap(*Call("lqmm", **locals()).run())
+
+
+@overload
+def nlrq(
+    formula: str,
+    data: Any,
+    tau: float = ...,
+    *,
+    fixed: Terms = ...,
+    group: str | None = ...,
+    start: Any = ...,
+    weights: str | None = ...,
+    missing: str = ...,
+    control: Control | None = ...,
+) -> Result: ...
+@overload
+def nlrq(
+    formula: str,
+    data: Any,
+    tau: Iterable[float],
+    *,
+    fixed: Terms = ...,
+    group: str | None = ...,
+    start: Any = ...,
+    weights: str | None = ...,
+    missing: str = ...,
+    control: Control | None = ...,
+) -> QuantileResults: ...
+def nlrq(
+    formula: str,
+    data: Any,
+    tau: float | Iterable[float] = 0.5,
+    *,
+    fixed: Terms = None,
+    group: str | None = None,
+    start: Any = None,
+    weights: str | None = None,
+    missing: str = "drop",
+    control: Control | None = None,
+) -> Result | QuantileResults:
+    """Fit a nonlinear quantile regression: a centile curve of the whole population.
+
+    Parameters
+    ----------
+    formula, data, tau, fixed
+        As in `fit`.
+    group : str, optional
+        The column that labels the clusters that the bootstrap resamples. It does not change the
+        estimates. By default the rows are resampled.
+    start, weights, missing, control
+        As in `fit`.
+
+    Returns
+    -------
+    Result or QuantileResults
+        The latter when ``tau`` is a list.
+    """
+    return wrap(*Call("nlrq", **locals()).run())
+
+
+def nlme(
+    formula: str,
+    data: Any,
+    *,
+    fixed: Terms = None,
+    random: Terms = None,
+    group: str | None = None,
+    covariance: str = "diag",
+    variance: str = "constant",
+    start: Any = None,
+    weights: str | None = None,
+    missing: str = "drop",
+    control: Control | None = None,
+) -> Result:
+    """Fit a nonlinear mixed model for the mean, by maximum likelihood as R's ``nlme`` does.
+
+    Parameters
+    ----------
+    formula, data, fixed, random, group, covariance
+        As in `fit`. The default covariance is diagonal, where R's is full.
+    variance : {"constant", "power"}, default "constant"
+        ``"power"`` makes the residual SD σ times a power of the fitted value, like R's
+        ``varPower``.
+    start, weights, missing, control
+        As in `fit`.
+
+    Returns
+    -------
+    Result
+        Its standard errors are model-based until its ``bootstrap`` is called.
+    """
+    return Result(Call("nlme", **locals()).run()[0])
+
+
+def nls(
+    formula: str,
+    data: Any,
+    *,
+    fixed: Terms = None,
+    group: str | None = None,
+    start: Any = None,
+    weights: str | None = None,
+    missing: str = "drop",
+    control: Control | None = None,
+) -> Result:
+    """Fit a curve by nonlinear least squares.
+
+    Parameters
+    ----------
+    formula, data, fixed
+        As in `fit`.
+    group : str, optional
+        The column that labels the clusters that the bootstrap resamples. It changes neither the
+        estimates nor the model-based standard errors.
+    start, weights, missing, control
+        As in `fit`. Weights count copies; unlike those of R's ``nls``, they are not precisions.
+
+    Returns
+    -------
+    Result
+        Its standard errors are model-based until its ``bootstrap`` is called.
+    """
+    return Result(Call("nls", **locals()).run()[0])

@@ -1,0 +1,1 @@
+"""The numerical problem, its estimate, and the parts of the statistical model."""

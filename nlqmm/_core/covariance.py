@@ -1,0 +1,63 @@
+"""The four covariance structures.
+
+Each writes Σ = LLᵀ with L linear in free parameters ξ. So a zero variance or a perfect
+correlation is an ordinary point, where a log-Cholesky form would have to run to infinity.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from nlqmm._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A covariance structure: L = Σ_a ξ_a E_a, with orthogonal E_a in ``basis`` (m, q, q)."""
+
+    name: str
+    basis: Array
+
+    @property
+    def size(self) -> int:
+        """Number of free parameters."""
+        return len(self.basis)
+
+    def factor(self, xi: Array) -> Array:
+        """Return L (q, q)."""
+        return self.basis.T.dot(xi).T
+
+    def chain(self, gradient: Array) -> Array:
+        """Turn gradients in L (..., q, q) into those in ξ (..., m)."""
+        return np.einsum("aij,...ij->...a", self.basis, gradient)
+
+    def fit(self, moments: Array) -> Array:
+        """Return the ξ that is most likely for normal effects with these second moments (q, q)."""
+        squares = np.einsum("aij,aij->a", self.basis, self.basis)
+        if self.name == "full":
+            return self.chain(cholesky(moments))
+        # The other bases are projections that sum to the identity.
+        return np.sqrt(np.maximum(self.chain(moments) / squares, 0))
+
+
+@cache
+def structure(name: str, q: int) -> Structure:
+    """Return the structure of this name for q random effects."""
+    eye = np.eye(q)
+    if name == "full":
+        basis = [np.outer(eye[i], eye[j]) for i in range(q) for j in range(i + 1)]
+    elif name == "diag" or q < 2:
+        basis = [np.outer(row, row) for row in eye]
+    elif name == "identity":
+        basis = [eye]
+    else:
+        mean = np.full((q, q), 1 / q)
+        basis = [mean, eye - mean]
+    return Structure(name, np.reshape(basis, (len(basis), q, q)))
+
+
+def cholesky(cov: Array) -> Array:
+    """Return lower Cholesky factors of covariances (..., q, q) that may be singular."""
+    eye = np.eye(cov.shape[-1])
+    return np.linalg.cholesky(cov * (1 + 1e-12 * eye) + 1e-290 * eye)

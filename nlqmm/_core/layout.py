@@ -1,0 +1,60 @@
+"""The parameters of a model: where each lies in the vector θ, and how it is reported."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nlqmm._core.covariance import Structure
+from nlqmm._core.error_model import ErrorModel
+from nlqmm._typing import Array
+
+
+class Parameter(NamedTuple):
+    """A parameter of the errors: its label in tables, a sentence on it, and its lowest value."""
+
+    label: str
+    meaning: str = ""
+    lowest: float = -math.inf
+
+
+# An estimate's ``extra`` names some of these. Each is then bootstrapped, tabulated and saved.
+EXTRA = {
+    "power": Parameter(
+        "Variance power",
+        "The residual SD is its factor times |fitted value| to the variance power.",
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """θ = (β, ξ, η): p fixed effects, the parameters of Σ, and those of the error model."""
+
+    p: int
+    form: Structure
+    errors: ErrorModel
+
+    @property
+    def beta(self) -> slice:
+        """Where β lies."""
+        return slice(0, self.p)
+
+    @property
+    def xi(self) -> slice:
+        """Where ξ lies."""
+        return slice(self.p, self.p + self.form.size)
+
+    @property
+    def eta(self) -> slice:
+        """Where η lies."""
+        return slice(self.xi.stop, None)
+
+    def join(self, beta: Array, xi: Array, eta: Array) -> Array:
+        """Return θ from its parts, or gradients (..., len(θ)) from theirs."""
+        return np.concatenate([beta, xi, eta], axis=-1)
+
+    def split(self, theta: Array) -> tuple[Array, Array, ErrorModel]:
+        """Return β, the factor L of Σ, and the error model at θ."""
+        return theta[self.beta], self.form.factor(theta[self.xi]), self.errors.at(theta[self.eta])

@@ -1,0 +1,1 @@
+"""Frames into checked columns."""

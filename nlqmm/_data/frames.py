@@ -1,0 +1,145 @@
+"""Take the user's table as a pandas frame, and find columns in it."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlqmm._errors import DataError
+from nlqmm._messages import fold, listing, nearest
+
+_SEPARATORS = {";": '";"', "\t": r'"\t"', "|": '"|"', ",": '","', " ": r'r"\s+"'}
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return a pandas, polars or Arrow table, or a dict of arrays, as a pandas frame.
+
+    The result may share memory with ``data``, and must not be changed.
+    """
+    if isinstance(data, str | os.PathLike):
+        raise DataError("data must be a table, not a file name. Read it with pandas.read_csv.")
+    if isinstance(data, pd.DataFrame):
+        frame = data
+    elif isinstance(data, Mapping):
+        frame = _from_mapping(data)
+    elif (isinstance(data, np.ndarray) and data.dtype.names) or (
+        isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
+    ):
+        frame = pd.DataFrame(data)
+    else:
+        frame = _from_foreign(data)
+    if frame.columns.nlevels > 1:
+        raise DataError("The data have several rows of column names. Give each column one name.")
+    return frame
+
+
+def column(frame: pd.DataFrame, name: str, advice: str = "") -> pd.Series:
+    """Return the one column of this name. ``advice`` is given if nothing explains its absence."""
+    if name not in frame.columns:
+        raise DataError(f"The data have no column {name!r}. {_explain(frame, name, advice)}")
+    found = frame[name]
+    if isinstance(found, pd.DataFrame):
+        raise DataError(
+            f"The data have {found.shape[1]} columns called {name!r}. Rename or drop all but one."
+        )
+    return found
+
+
+def name_rows(index: pd.Index, mask: np.ndarray) -> str:
+    """Say how many rows the mask marks, and which is the first."""
+    count, first = int(mask.sum()), listing(index[mask][:1])
+    return f"1 row (index {first})" if count == 1 else f"{count} rows (the first at index {first})"
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {
+        name: _from_foreign(values.to_frame()).iloc[:, 0].array
+        if hasattr(values, "to_frame") and not isinstance(values, pd.Series | pd.Index)
+        else values
+        for name, values in data.items()
+    }
+    single = bool(columns) and all(map(pd.api.types.is_scalar, columns.values()))
+    try:
+        return pd.DataFrame(columns, index=[0] if single else None)
+    except (ValueError, TypeError) as error:
+        raise DataError(
+            f"The dict of data must hold one-dimensional columns of one length: {error}."
+        ) from None
+
+
+def _from_foreign(data: Any) -> pd.DataFrame:
+    import narwhals as nw
+
+    try:
+        table = nw.from_native(data, pass_through=True)
+    except ValueError as error:
+        raise DataError(f"The table cannot be read: {error}") from None
+    if isinstance(table, nw.LazyFrame):
+        table = table.collect()
+    if not isinstance(table, nw.DataFrame):
+        raise DataError(
+            "data must be a pandas, polars or Arrow table, or a dict of columns, "
+            f"not {type(data).__name__}."
+        )
+    # Column by column, since polars' own conversion needs pyarrow.
+    columns: dict[str, Any] = {}
+    for name in table.columns:
+        series = table[name]
+        # narwhals' own conversions lose the order of a factor's levels, or the factor itself.
+        native = series.to_native()
+        if series.dtype == nw.Categorical and table.implementation.is_pyarrow():
+            columns[name] = native.to_pandas()
+        elif series.dtype in (nw.Categorical, nw.Enum):
+            levels = list(native.dtype.categories) if series.dtype == nw.Enum else None
+            columns[name] = pd.Categorical(series.to_list(), categories=levels)
+        elif series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+            columns[name] = series.to_numpy()
+        else:
+            exact = "Int64" if series.dtype.is_signed_integer() else None
+            columns[name] = pd.Series(series.to_list(), dtype=exact)
+    return pd.DataFrame(columns)
+
+
+def _explain(frame: pd.DataFrame, name: str, advice: str) -> str:
+    if name.startswith("varPower("):
+        return "For a variance that is a power of the mean, use nlqmm.nlme(..., variance='power')."
+    if name in frame.index.names:
+        return "It is in the index: pass data.reset_index()."
+    for label in frame.columns:
+        if name.lstrip("~ ") == label:
+            return f"Write its name alone: {label!r}."
+        if label == f"ï»¿{name}":
+            return f"Did you mean {label!r}? Read the file with encoding='utf-8-sig'."
+        if fold(label) == fold(name):
+            return (
+                f"Did you mean {label!r}? Names must match in case, spaces and hidden characters: "
+                "rename the column, or write its name in backticks."
+            )
+    if len(frame.columns) <= 2:
+        for header in map(str, frame.columns):
+            for separator, argument in _SEPARATORS.items():
+                if fold(name) in map(fold, header.split(separator)):
+                    return (
+                        f"The names are all in one column, {header!r}: read the file again with "
+                        f"pandas.read_csv(..., sep={argument}), and decimal=',' if it has "
+                        "decimal commas."
+                    )
+    for index, *cells in frame.head(10).itertuples(name=None):
+        cells += index if isinstance(index, tuple) else [index]
+        texts = [
+            part for cell in cells if isinstance(cell, str) for part in re.split("[;\t]", cell)
+        ]
+        if name in map(str.strip, texts):
+            return (
+                "That name is in one of the first rows, so the file seems to have a title above "
+                "its header: read it again with pandas.read_csv(..., skiprows=n) to skip n lines."
+            )
+    found = (
+        f"The columns are {listing(frame.columns)}." if len(frame.columns) else "They are empty."
+    )
+    return f"{nearest(name, frame.columns)}{advice}{found}"

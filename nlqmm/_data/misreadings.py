@@ -1,0 +1,65 @@
+"""Signs that data which can be fitted are not what the user believes them to be."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+
+import pandas as pd
+
+from nlqmm._data.labels import MISSING_MARKS, show
+from nlqmm._messages import listing
+
+_SUMMARY = re.compile(r"\s*(?:(?:grand |sub)?totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
+_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
+
+
+def label_cautions(name: str, levels: pd.Index) -> Iterator[str]:
+    """Yield warnings about labels that were probably not meant to be levels of their own."""
+    if levels.dtype.kind not in "OU":
+        return
+    alike = defaultdict(list)
+    for level in levels.tolist():
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", show(level)))
+        alike[" ".join(text.casefold().split()).rstrip(".,;")].append(level)
+    if twins := [each for each in alike.values() if len(each) > 1]:
+        more = f" ({len(twins)} such sets in all)" if len(twins) > 1 else ""
+        yield (
+            f"Column {name!r} has the labels {listing(twins[0])}, which differ only in case, "
+            f"spaces, punctuation or encoding{more}. They are treated as different: make them "
+            "equal if they are not."
+        )
+    marks = MISSING_MARKS | {".", "?"}
+    if found := [each for each in levels.tolist() if str(each).strip() in marks]:
+        yield (
+            f"Column {name!r} has the label {listing(found)}, which is treated like any other. "
+            "If it marks missing values, replace it with NaN."
+        )
+
+
+def reading_cautions(data: pd.DataFrame, used: Collection[str]) -> Iterator[str]:
+    """Yield warnings about the marks that a misread file leaves on the rows to be fitted."""
+    for name in used:
+        for twin in (f"{name}.1", f"{name}_duplicated_0"):
+            if twin in data.columns and twin not in used:
+                yield (
+                    f"The data have both {name!r} and {twin!r}, as when a file has two columns of "
+                    f"one name. The model uses {name!r}; drop or rename the other to confirm that."
+                )
+    index = data.index
+    if index.names == [None] and not index.is_unique and data.iloc[:, -1].isna().all():
+        yield (
+            f"The last column, {data.columns[-1]!r}, is empty and the index repeats, as when a "
+            "file's rows end in a separator and every name lands on the wrong column. If so, read "
+            "it again with pandas.read_csv(..., index_col=False); if not, drop that column."
+        )
+    for at, cell in enumerate(data.iloc[-1].tolist()):
+        if isinstance(cell, str) and _SUMMARY.fullmatch(cell):
+            column = data.iloc[:, at]
+            if column.isin([cell]).sum() == 1:
+                yield (
+                    f"The last row has {cell!r} in column {column.name!r}, and is fitted like any "
+                    "other. If it sums up the rows above it, remove it."
+                )

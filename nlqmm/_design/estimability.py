@@ -1,0 +1,156 @@
+"""Refuse data from which the model cannot be estimated, and say why."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlqmm._data.frames import name_rows
+from nlqmm._errors import DataError, SpecificationError
+from nlqmm._messages import listing
+from nlqmm._typing import Array, Indices
+
+_COLLINEAR = 1e-7  # the share of a column's length that must be its own, as in R's lm
+
+
+def complete_rows(
+    missing: Mapping[str, Array], index: pd.Index, rule: str, cautions: list[str]
+) -> Array:
+    """Return the mask of rows with no missing value, from each used column's missing rows."""
+    if not len(index):
+        raise DataError("The data have no rows. Check how they were read and filtered.")
+    dropped = np.logical_or.reduce(list(missing.values()))
+    if dropped.any():
+        counts = ", ".join(
+            f"{rows.sum()} in {name!r}" for name, rows in missing.items() if rows.any()
+        )
+        if rule == "raise":
+            raise DataError(
+                f"Values are missing in {name_rows(index, dropped)}: {counts}. Fill them in, or "
+                "pass missing='drop' to leave those rows out."
+            )
+        if dropped.all():
+            raise DataError(
+                f"No rows are left, as all {len(index)} have missing values: {counts}. Check how "
+                "those columns were read, or leave them out of the model."
+            )
+        cautions.append(
+            f"Dropped {dropped.sum()} of {len(index)} rows with missing values: {counts}."
+        )
+    return ~dropped
+
+
+def check_size(y: Array, response: str, p: int) -> None:
+    """Refuse too few rows, and a response that does not vary."""
+    if len(y) <= p:
+        raise DataError(
+            f"The model has {p} coefficient(s) but only {len(y)} row(s). It needs more rows than "
+            "coefficients: add data or simplify it."
+        )
+    if y.max() - y.min() <= 1e-14 * np.abs(y).max():
+        raise DataError(
+            f"The response {response!r} is constant, {y[0]:g} in every row, so there is nothing to "
+            "fit. Check that it is the right column."
+        )
+
+
+def check_clusters(group: str, labels: pd.Index, rows: int, mixed: bool) -> None:
+    """Refuse clusters that cannot show any variation between them, or within."""
+    if len(labels) < 2:
+        raise DataError(
+            f"The group {group!r} has only one cluster, {listing(labels)}, and needs at least two. "
+            "To fit a single curve, leave out group= and random=."
+        )
+    if mixed and len(labels) == rows:
+        raise DataError(
+            f"Every cluster of {group!r} has one row, so random effects cannot be told from the "
+            "errors. Name the column whose labels repeat, or leave out group= and random=."
+        )
+
+
+def check_weights(weights: Array, name: str, index: pd.Index) -> None:
+    """Refuse weights that are not positive."""
+    if (weights <= 0).any():
+        raise DataError(
+            f"The weights {name!r} must be positive, but are not in "
+            f"{name_rows(index, weights <= 0)}. To leave a cluster out, remove its rows."
+        )
+
+
+def per_cluster(values: Array, cluster: Indices, labels: pd.Index, what: str, advice: str) -> Array:
+    """Return each cluster's value (M,), from row values (N,) that must be constant within it."""
+    own = np.empty(len(labels), dtype=values.dtype)
+    own[cluster] = values
+    varying = np.unique(cluster[own[cluster] != values])
+    if len(varying):
+        raise DataError(
+            f"{what} must be constant within each cluster, but values vary within "
+            f"{len(varying)}: {listing(labels[varying], 3)}. {advice}"
+        )
+    return own
+
+
+def check_unique(names: Sequence[str]) -> None:
+    """Refuse coefficients that would share a name."""
+    if twins := [name for name, count in Counter(names).items() if count > 1]:
+        raise SpecificationError(
+            f"Two effects or terms would both be called {listing(twins)}. Rename a parameter, a "
+            "column or a level."
+        )
+
+
+def check_rank(block: Array, names: Sequence[str], kind: str) -> None:
+    """Refuse a block of F or G with a column that is zero, or a combination of earlier ones."""
+    involved = _dependence(block)
+    if len(involved) == 1:
+        raise SpecificationError(
+            f"The {kind} effect {names[involved[0]]} cannot be estimated, as its column is zero in "
+            "every row. Remove the term; or, if no row has that combination of levels, merge them."
+        )
+    if involved:
+        *others, last = (names[at] for at in involved)
+        raise SpecificationError(
+            f"The {kind} effects are collinear: the column of {last} is a combination of those of "
+            f"{', '.join(others[:12])}{', ...' * (len(others) > 12)}. Remove one of the terms, or "
+            "centre a covariate that barely varies."
+        )
+
+
+def check_variances(block: Array, first: Indices, names: Sequence[str], covariance: str) -> None:
+    """Refuse random slopes whose variances cannot be told apart. ``first`` is by row.
+
+    Where a block g of G is constant within clusters, the data show only the variance gᵀΣg.
+    """
+    if len(names) < 2 or covariance not in ("diag", "full") or (block != block[first]).any():
+        return
+    g = np.unique(block[np.unique(first)] / np.abs(block).max(axis=0), axis=0)
+    a, b = np.triu_indices(len(names)) if covariance == "full" else np.diag_indices(len(names))
+    if len(a) > len(g) or _dependence(g[:, a] * g[:, b]):
+        raise SpecificationError(
+            f"The covariance of the random effects {', '.join(names[:12])} cannot be estimated, as "
+            "their covariates do not vary within clusters. Move those to the fixed effects; or, "
+            "for one variance a level, write '0 + factor' with covariance='diag'."
+        )
+
+
+def _dependence(block: Array) -> list[int]:
+    """Return the columns of the first linear dependence, if any. Their units do not matter."""
+    if block.shape[1] < 2:
+        return [0] if block.shape[1] and not block.any() else []
+    size = np.abs(block).max(axis=0)
+    if not size.all():
+        return [int(size.argmin())]
+    r: Any = np.zeros((block.shape[1],) * 2)
+    for start in range(0, len(block), 20_000):
+        r = np.linalg.qr(np.vstack([r, block[start : start + 20_000] / size]), mode="r")
+    r /= np.linalg.norm(r, axis=0)
+    dependent = np.abs(np.diag(r)) < _COLLINEAR
+    if not dependent.any():
+        return []
+    k = int(dependent.argmax())
+    shares = np.abs(np.linalg.solve(r[:k, :k], r[:k, k]))
+    return [*np.flatnonzero(shares > 1e-6 * shares.max()).tolist(), k]

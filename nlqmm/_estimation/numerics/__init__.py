@@ -1,0 +1,1 @@
+"""Optimisers and linear algebra that the estimators share."""

@@ -1,0 +1,110 @@
+"""A damped quasi-Newton maximiser that is independent of the parameters' units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from nlqmm._typing import Array
+
+
+class Point(Protocol):
+    """An evaluation of an objective."""
+
+    @property
+    def theta(self) -> Array:
+        """Where it was made."""
+
+    @property
+    def value(self) -> float:
+        """The objective; minus infinity where it cannot be computed."""
+
+    @property
+    def gradient(self) -> Array:
+        """Its gradient."""
+
+
+P = TypeVar("P", bound=Point)
+
+
+@dataclass(frozen=True, eq=False)
+class Climb(Generic[P]):
+    """Where a run ended, the curvature it learnt, and what one more full step would gain."""
+
+    point: P
+    curvature: Array
+    remaining: float
+    damping: float
+
+
+def newton_step(curvature: Array, gradient: Array, damping: float = 0.0) -> Array:
+    """Return a Newton step for a positive semi-definite curvature (n, n).
+
+    Damping shortens the step, and most of all in directions that the curvature barely
+    determines.
+    """
+    unit = np.sqrt(curvature.diagonal())
+    unit = np.where(unit > 0, unit, np.inf)
+    scaled = (1 + damping) * curvature / unit / unit[:, None]
+    scaled.flat[:: len(unit) + 1] += 1e-12 + 1e-3 * damping * (1 + damping)
+    return np.linalg.solve(scaled, gradient / unit) / unit
+
+
+def inverse(information: Array) -> Array:
+    """Return the covariance (n, n) for an information matrix in any units."""
+    unit = np.sqrt(np.maximum(information.diagonal(), 1e-290))
+    unit = np.outer(unit, unit)
+    values, vectors = np.linalg.eigh(information / unit)
+    return (vectors / np.maximum(values, 1e-15)) @ vectors.T / unit
+
+
+def maximise(
+    objective: Callable[[Array], P | None],
+    point: P,
+    curvature: Array,
+    *,
+    tol: float,
+    max_steps: int,
+    damping: float = 0.0,
+) -> Climb[P]:
+    """Climb from a point by BFGS steps, until a full step would gain less than ``tol``.
+
+    The objective returns None where it cannot be computed.
+    """
+    for _ in range(max_steps):
+        if possible_gain(curvature, point.gradient) < tol:
+            break
+        step = newton_step(curvature, point.gradient, damping)
+        promised = step @ point.gradient - 0.5 * step @ curvature @ step
+        trial = objective(point.theta + step)
+        ratio = -np.inf if trial is None else (trial.value - point.value) / promised
+        # A wild step says nothing about the curvature here.
+        if trial is not None and ratio > -10:
+            curvature = _bfgs(curvature, step, point.gradient - trial.gradient)
+        if trial is not None and ratio > 0:
+            point = trial
+        if ratio > 0.5:
+            damping /= 5
+        elif not ratio > 0:
+            damping = min(max(4 * damping, 0.25 if ratio > -10 else 2.0), 1e12)
+    return Climb(point, curvature, possible_gain(curvature, point.gradient), damping)
+
+
+def possible_gain(curvature: Array, gradient: Array) -> float:
+    """Return what a full Newton step would add to a quadratic objective."""
+    return 0.5 * abs(float(gradient @ newton_step(curvature, gradient)))
+
+
+def _bfgs(curvature: Array, step: Array, change: Array) -> Array:
+    pushed = curvature @ step
+    expected, seen = step @ pushed, step @ change
+    if not expected > 0:
+        return curvature
+    if seen < 0.2 * expected:  # Powell's safeguard keeps the update positive definite
+        share = 0.8 * expected / (expected - seen)
+        change = share * change + (1 - share) * pushed
+        seen = 0.2 * expected
+    updated = curvature + np.outer(change, change / seen) - np.outer(pushed, pushed / expected)
+    # On a plateau the subtraction can lose every digit, and leave a negative curvature.
+    return updated if (updated.diagonal() >= 0).all() else curvature

@@ -1,0 +1,1 @@
+"""The marginal likelihood, its integrator and its maximisation."""

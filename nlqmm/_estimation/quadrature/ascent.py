@@ -1,0 +1,170 @@
+"""The ascent of the marginal likelihood: quasi-Newton rounds, with the nodes re-placed between."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from nlqmm._core.layout import Layout
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Estimate, Step
+from nlqmm._errors import EstimationError
+from nlqmm._estimation.numerics.newton import maximise, possible_gain
+from nlqmm._estimation.quadrature.integrand import Integrand
+from nlqmm._estimation.quadrature.marginal import Evaluation, Marginal, expected_curvature
+from nlqmm._estimation.quadrature.peaks import Peaks
+from nlqmm._estimation.quadrature.pilot import Pilot
+from nlqmm._estimation.quadrature.placement import place_nodes
+from nlqmm._typing import Array
+
+WIDTH = 0.2  # the loss's smoothing, in units of σ
+SLIGHT = 0.05  # a gain in log-likelihood that is not worth more work
+# Kinks that no random effect smooths make shallow local maxima. A first climb on a much smoother
+# loss leads every start to the same one.
+_FIRST_WIDTH = 2.0
+
+
+class Ascent:
+    """One maximisation, which begins with a rough climb from the pilot on ``count`` nodes."""
+
+    def __init__(self, problem: Problem, pilot: Pilot, count: int, max_rounds: int) -> None:
+        self.problem, self.max_rounds = problem, max_rounds
+        self.layout = layout = Layout(problem.p, problem.form, pilot.errors)
+        self.history = [Step("pilot", pilot.loglik, pilot.errors.scale)]
+        self.integrand = Integrand(problem, np.full(len(problem.sizes), count))
+        wider = 1.3 * pilot.cov  # the pilot's normal approximation is narrower than the integrand
+        factor = layout.form.factor(pilot.xi)
+        self.placement = place_nodes(problem, pilot.beta, factor, pilot.errors, pilot.mean, wider)
+        self.damping, self.jumped = 0.0, False
+        self.curvature = expected_curvature(problem, self.placement, pilot.errors)
+        theta = layout.join(pilot.beta, pilot.xi, pilot.errors.parameters)
+        self.point = required(self.objective(self.integrand, width=_FIRST_WIDTH)(theta))
+        self.climb(0.02, _FIRST_WIDTH)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the rounds are used up."""
+        return len(self.history) > self.max_rounds
+
+    def objective(self, integrand: Integrand, variant: int = 0, width: float = WIDTH) -> Marginal:
+        """Return the log-likelihood with the nodes frozen where they now are."""
+        layout = replace(self.layout, errors=self.layout.errors.smoothed(width))
+        return Marginal(integrand, variant, self.placement, layout, gradient=width > 0)
+
+    def forget(self) -> None:
+        """Replace the curvature that BFGS has learnt by the working model's."""
+        self.curvature = expected_curvature(self.problem, self.placement, self.point.errors)
+
+    def place(self, peaks: Peaks | None = None) -> None:
+        """Move the nodes onto the integrand at the current point, or onto these other peaks."""
+        point = self.point
+        mean, cov = point.ridge()
+        score_u = None if peaks else point.sums.effects[:, :, 0]
+        if peaks:
+            mean[peaks.clusters], cov[peaks.clusters] = peaks.mean, peaks.cov
+        factor = point.conditional.factor
+        self.placement = place_nodes(
+            self.problem, point.beta, factor, point.errors, mean, cov, score_u
+        )
+
+    def jump(self, peaks: Peaks) -> None:
+        """Move some clusters' nodes to other peaks."""
+        self.place(peaks)
+        self.point, self.jumped = required(self.objective(self.integrand)(self.point.theta)), True
+
+    def record(self, stage: str, objective: Marginal) -> None:
+        """Add the current point to the history."""
+        errors, nodes = self.point.errors, int(objective.integrand.counts.max())
+        omega = errors.width * errors.scale
+        self.history.append(Step(stage, self.point.value, errors.scale, omega, nodes))
+
+    def climb(self, tol: float, width: float = WIDTH) -> bool:
+        """Maximise with the present numbers of nodes, and return whether that settled."""
+        gained, best, stale = 0.0, -np.inf, 0
+        while not self.exhausted:
+            self.place()
+            if gained > 1:  # what was learnt so far away no longer applies
+                self.forget()
+            objective = self.objective(self.integrand, width=width)
+            first = required(objective(self.point.theta))
+            ahead = possible_gain(self.curvature, first.gradient)
+            # Frozen nodes serve only nearby, so a long way is covered in short rounds.
+            run = maximise(
+                partial(_trusted, objective, first),
+                first,
+                self.curvature,
+                tol=0.03 * ahead if ahead > 1 else tol,
+                max_steps=3 if ahead > 10 else 6 if ahead > 1 else 12,
+                damping=self.damping,
+            )
+            self.point, self.curvature = run.point, run.curvature
+            self.damping, gained = min(run.damping, 100.0), run.point.value - first.value
+            self.record("climb" if width == WIDTH else "rough climb", objective)
+            if gained < 0.5 and run.remaining < tol and not self._escape(objective):
+                return True
+            # Each new placement changes the sum a little. Gains of that size lead nowhere.
+            stale = stale + 1 if self.point.value < best + 5 * tol else 0
+            best = max(best, self.point.value)
+            if stale == 3:
+                return run.remaining < SLIGHT
+        return False
+
+    def _escape(self, objective: Marginal) -> bool:
+        """Leave a zero variance if it is only a saddle point, and return whether it was."""
+        step = self.placement.given.covariance_system(self.layout.form).escape(SLIGHT)
+        if step is None:
+            return False
+        for share in (1.0, 0.5):
+            theta = self.point.theta.copy()
+            theta[self.layout.xi] += share * step
+            trial = _trusted(objective, self.point, theta)
+            if trial is not None and trial.value > self.point.value + 0.01:
+                self.point = trial
+                self.place()
+                self.forget()
+                return True
+        return False
+
+    def estimate(self, converged: bool, message: str) -> Estimate:
+        """Return the current point as an estimate, with its smoothed log-likelihood."""
+        point = self.point
+        factor = point.conditional.factor
+        effects, effects_sd = point.effects()
+        return Estimate(
+            beta=point.beta,
+            cov=factor @ factor.T,
+            scale=point.errors.scale,
+            effects=effects,
+            effects_sd=effects_sd,
+            loglik=point.value,
+            n_params=len(point.theta),
+            converged=converged,
+            message=message,
+            history=tuple(self.history),
+            nodes=int(self.integrand.counts.max()),
+        )
+
+
+def _trusted(objective: Marginal, home: Evaluation, theta: Array) -> Evaluation | None:
+    """Evaluate at x, unless the nodes have lost the integrand there.
+
+    A sum that rests on a few outlying nodes can be far too high, and would draw the ascent on.
+    """
+    trial = objective(theta)
+    if trial is None:
+        return None
+    weights = home.conditional.working.weights
+    kept = trial.sums.effective / home.sums.effective
+    gains = weights * (trial.by_cluster - home.by_cluster)
+    dubious = gains[(kept < 0.25) & (trial.sums.effective < 5) & (gains > 0)].sum()
+    return None if dubious > 0.25 * max(gains.sum(), 0.1) else trial
+
+
+def required(point: Evaluation | None) -> Evaluation:
+    """Return an evaluation that the fit cannot do without."""
+    if point is None:
+        raise EstimationError(
+            "The curve cannot be computed for any likely value of some cluster's random effects. "
+            "Write a parameter that must be positive as exp(...), or give start=."
+        )
+    return point

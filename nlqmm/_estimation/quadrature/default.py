@@ -1,0 +1,58 @@
+"""The default estimator: the paper's model, with its likelihood integrated accurately."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Estimate, Fit, Settings, Start
+from nlqmm._estimation.estimator import Estimator
+from nlqmm._estimation.nlrq import NLRQ, minimise_smoothed
+from nlqmm._estimation.quadrature.maximum import checked_maximum, quick_maximum, require_integrable
+from nlqmm._estimation.quadrature.pilot import cold_pilot, warm_pilot
+from nlqmm._typing import Array, Indices
+
+# With so few clusters a resample's likelihood often has several maxima. Refits would cling to the
+# one next to the estimate and shrink the standard errors, so they start from a pooled curve.
+_FEW_CLUSTERS = 10
+
+
+def fit_quadrature(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
+    """Maximise the marginal likelihood, from a pooled curve's β (p,).
+
+    ℓ = N log(τ(1 − τ)/σ) + Σ_i log E_u exp(−Σ_j ρ_τ(y_ij − f(F_ij β + G_ij u))/σ), for
+    u ~ N(0, Σ). This is eq. 6 of Geraci, "Nonlinear quantile mixed models".
+    """
+    return checked_maximum(problem, cold_pilot(problem, beta, settings.level), settings.control)
+
+
+def _refit(sample: Problem, fit: Fit, beta: Array, counts: Indices, warm: bool) -> Estimate:
+    tau, fitted = fit.settings.level, fit.estimate
+    if not warm:
+        pilot = cold_pilot(sample, beta, tau)
+    elif len(counts) <= _FEW_CLUSTERS:
+        pilot = cold_pilot(sample, _pooled_median(sample, beta), tau)
+    else:
+        pilot = warm_pilot(sample, replace(fitted, effects=fitted.effects[counts > 0]), tau)
+    return quick_maximum(sample, pilot, fit.settings.control)
+
+
+def _pooled_median(sample: Problem, beta: Array) -> Array:
+    """Return a rough median curve through all the rows, from β (p,)."""
+    omega = 2 * float(np.median(np.abs(sample.y - sample.predict(beta)))) + sample.resolution
+    return minimise_smoothed(sample.pooled(), beta, 0.5, omega, tol=1e-3, max_steps=8).beta
+
+
+QUADRATURE = Estimator(
+    name="quadrature",
+    function="fit",
+    fit=fit_quadrature,
+    title="Quantile Mixed Model",
+    algorithm="marginal likelihood by adaptive quadrature",
+    meaning="the quantile curve of a typical cluster (u = 0)",
+    caption="Quantile curve{s} of a typical cluster (u = 0)",
+    pooled=NLRQ,
+    effects="conditional mean",
+    refit=_refit,
+    require=require_integrable,
+)

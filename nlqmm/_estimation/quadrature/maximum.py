@@ -1,0 +1,159 @@
+"""Maximise a marginal likelihood, and check the maximum.
+
+The checks are a search for peaks that the nodes missed, a step on four times as many fresh nodes,
+and a restart with fresh curvature. Each sends the ascent back to work when it fails.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from nlqmm._core.control import Control
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Estimate, Flag
+from nlqmm._errors import SpecificationError
+from nlqmm._estimation.numerics.newton import inverse, maximise, possible_gain
+from nlqmm._estimation.quadrature.ascent import SLIGHT, Ascent, required
+from nlqmm._estimation.quadrature.integrand import Integrand
+from nlqmm._estimation.quadrature.marginal import expected_curvature
+from nlqmm._estimation.quadrature.peaks import Peaks, other_peaks
+from nlqmm._estimation.quadrature.pilot import Pilot
+from nlqmm._typing import Indices
+
+_FIRST_NODES = {1: 21, 2: 55, 3: 128, 4: 256, 5: 512, 6: 1024}
+_MAX_NODES = 16384
+_FREE_WORK = 12_000  # up to this many rows times nodes, overheads outweigh the arithmetic
+_CLUSTER_ERROR = 0.03  # of one cluster's share of the reported log-likelihood
+_MAX_CHECKS = 8
+
+
+def require_integrable(problem: Problem, control: Control) -> None:
+    """Refuse more random effects than the nodes can cover."""
+    if problem.q > max(_FIRST_NODES):
+        raise SpecificationError(
+            f"The default method integrates over at most {max(_FIRST_NODES)} random effects, and "
+            f"this model has {problem.q}. Name fewer in random=, or use method='laplace'."
+        )
+    if control.nodes and control.nodes < 8 * problem.q:
+        raise SpecificationError(
+            f"{problem.q} random effects need at least {8 * problem.q} nodes, not {control.nodes}."
+        )
+
+
+def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Estimate:
+    """Maximise the marginal likelihood from a pilot, until the checks pass."""
+    count = _FIRST_NODES[problem.q]
+    while 2 * count * problem.total <= _FREE_WORK and count < 200:
+        count *= 2
+    ascent = Ascent(problem, pilot, control.nodes or count, control.max_iter)
+    tol = 10 * control.tol
+    for _ in range(_MAX_CHECKS):
+        settled, peaks = _climb_highest_peaks(ascent, tol)
+        promised, counts = _check(ascent, tol)
+        if ascent.exhausted or (settled and promised < SLIGHT):
+            break
+        no_more = control.nodes or np.array_equal(counts, ascent.integrand.counts)
+        if no_more or (not settled and counts.max() > 16 * count):
+            break
+        ascent.integrand = Integrand(problem, counts)
+    if not settled:
+        message = "The log-likelihood was still rising."
+    elif promised < SLIGHT:
+        message = "The log-likelihood is at a maximum, confirmed on fresh nodes."
+    else:
+        message = f"On fresh nodes the log-likelihood could still rise by {promised:.2g}."
+    # Lesser peaks are left out of the likelihood, so their mass counts as error.
+    missed = 0.0
+    if peaks is not None:
+        odds = peaks.log_integrals - ascent.point.by_cluster[peaks.clusters]
+        missed = problem.weights[peaks.clusters] @ np.logaddexp(0, odds)
+    flags = (Flag("several_peaks"),) if ascent.jumped or missed > 0.2 else ()
+    estimate = replace(ascent.estimate(settled and promised < SLIGHT, message), flags=flags)
+    return _with_exact_loss(ascent, estimate, missed)
+
+
+def quick_maximum(problem: Problem, pilot: Pilot, control: Control) -> Estimate:
+    """Maximise the likelihood of a bootstrap resample.
+
+    There is no check on fresh nodes, as integration error is slight beside the resamples' spread.
+    """
+    count = _FIRST_NODES[problem.q]
+    ascent = Ascent(problem, pilot, control.nodes or count, control.max_iter)
+    settled = ascent.climb(30 * control.tol)
+    if not settled and not control.nodes:
+        ascent.integrand = Integrand(problem, 4 * ascent.integrand.counts)
+        settled = ascent.climb(30 * control.tol)
+    return ascent.estimate(
+        settled, f"The log-likelihood {'settled' if settled else 'kept rising'}."
+    )
+
+
+def _climb_highest_peaks(ascent: Ascent, tol: float) -> tuple[bool, Peaks | None]:
+    """Climb until no cluster has a higher peak; return whether it settled, and lesser peaks."""
+    for attempt in range(_MAX_CHECKS):
+        settled = _climb_with_restarts(ascent, tol)
+        peaks = other_peaks(ascent.problem, ascent.point, thorough=attempt > 0)
+        if peaks is None:
+            return settled, None
+        higher = peaks.log_integrals > ascent.point.by_cluster[peaks.clusters] + 0.3
+        if not higher.any():
+            return settled, peaks
+        ascent.jump(Peaks(*(part[higher] for part in peaks)))
+    return False, None
+
+
+def _climb_with_restarts(ascent: Ascent, tol: float) -> bool:
+    """Climb until a restart gains nothing: on a curved ridge, learnt curvature is too stiff."""
+    settled = ascent.climb(tol)
+    for _ in range(30):
+        expected = expected_curvature(ascent.problem, ascent.placement, ascent.point.errors)
+        if not settled or possible_gain(expected, ascent.point.gradient) < SLIGHT:
+            return settled
+        before, ascent.curvature = ascent.point.value, expected
+        settled = ascent.climb(tol)
+        if ascent.point.value < before + 10 * tol:
+            return settled
+    return False
+
+
+def _check(ascent: Ascent, tol: float) -> tuple[float, Indices]:
+    """Return what a step on fresh nodes promises, and node counts that would lower that."""
+    coarse, counts, weights = ascent.point, ascent.integrand.counts, ascent.problem.weights
+    ascent.place()
+    objective = ascent.objective(Integrand(ascent.problem, 4 * counts), variant=1)
+    fine = required(objective(coarse.theta))
+    promised = possible_gain(ascent.curvature, fine.gradient)
+    # The finer gradient is at hand, so a step with it is nearly free accuracy.
+    steps = 2 if promised < 1 else 0
+    ascent.point = maximise(objective, fine, ascent.curvature, tol=5 * tol, max_steps=steps).point
+    ascent.record("check", objective)
+    errors = fine.scores - coarse.scores
+    error_share = np.einsum("ma,ma->m", errors @ inverse(ascent.curvature), errors)
+    inaccurate = error_share > 0.5 * np.average(error_share, weights=weights)
+    return promised, np.minimum(np.where(inaccurate, 4, 1) * counts, _MAX_NODES)
+
+
+def _with_exact_loss(ascent: Ascent, estimate: Estimate, missed: float) -> Estimate:
+    """Recompute the log-likelihood and the effects with the exact loss, on two fresh rules."""
+    weights, counts = ascent.problem.weights, 4 * ascent.integrand.counts
+    for _ in range(4):
+        integrand = Integrand(ascent.problem, counts)
+        one, other = (
+            required(ascent.objective(integrand, k, 0.0)(ascent.point.theta)) for k in (2, 3)
+        )
+        errors = (one.by_cluster - other.by_cluster) / 2
+        rough = (np.abs(errors) > _CLUSTER_ERROR) & (counts <= _MAX_NODES)
+        if weights @ (rough * errors**2) <= 0.1 * weights @ errors**2:
+            break
+        counts = np.where(rough, 4, 1) * counts
+    effects, effects_sd = np.mean([one.effects(), other.effects()], axis=0)
+    # Clusters' errors are mostly independent, but a shared one shows in their sum.
+    error = max(np.linalg.norm(weights * errors), abs(weights @ errors))
+    return replace(
+        estimate,
+        effects=effects,
+        effects_sd=effects_sd,
+        loglik=float(weights @ (np.logaddexp(one.by_cluster, other.by_cluster) - np.log(2))),
+        integration_error=math.hypot(error, missed),
+    )

@@ -1,0 +1,98 @@
+"""Where each cluster's nodes lie.
+
+The rule's z run along the integrand's principal axes, widest first. Where the curve is nonlinear
+the integrand is a bent ridge, so the narrow axes are shifted by products of the wide ones. That
+map is triangular, and leaves volumes unchanged.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nlqmm._core.error_model import ErrorModel
+from nlqmm._core.problem import Problem
+from nlqmm._estimation.numerics.working import (
+    Conditional,
+    Working,
+    row_variances,
+    times,
+    transposed,
+)
+from nlqmm._estimation.quadrature.nodes import products
+from nlqmm._typing import Array
+
+_REACH = 1.5  # conditional SDs at which the ridge's bend is measured
+_SHARPEST = 0.3  # the largest shift at one SD along a wide axis, over that SD
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Nodes v = m + R·local·basis(z), for the mean m and root R of a working model.
+
+    Attributes
+    ----------
+    beta, fitted : (p,) and (N,) arrays
+        The coefficients and the curve about which the working model was made.
+    given : Conditional
+        The working model, with the L at which the nodes were placed.
+    local : (M, q, F) array
+    log_volume : (M,) array
+        The log Jacobian of z ↦ local·basis(z).
+    """
+
+    beta: Array
+    fitted: Array
+    given: Conditional
+    local: Array
+    log_volume: Array
+
+
+def place_nodes(
+    problem: Problem,
+    beta: Array,
+    factor: Array,
+    errors: ErrorModel,
+    centre: Array,
+    cov: Array,
+    score_u: Array | None = None,
+) -> Placement:
+    """Put nodes about centres (M, q) of v, with covariances (M, q, q) before bending.
+
+    ``score_u`` (M, q) is the mean gradient in u of the data log-likelihood, if it is known.
+    """
+    u = centre @ factor.T
+    fitted, jac_beta, jac_u = problem.linearise(beta, u[problem.cluster])
+    variances = row_variances(problem, jac_u, factor @ cov @ factor.T)
+    score, weight = errors.working(problem, fitted, variances)
+    working = Working.build(problem, jac_beta, jac_u, u, score, weight)
+    if score_u is not None:
+        working = replace(working, score_u=score_u + times(working.a, u))
+    given = working.given(factor)
+
+    variances, axes = np.linalg.eigh(cov)
+    sds = np.sqrt(np.maximum(variances, 1e-16 * variances[:, -1:]))[:, ::-1]
+    # Orienting the axes by the data gives a mirrored problem exactly mirrored nodes.
+    upward = (problem.row_weights * problem.y) @ jac_u @ factor
+    axes = axes[:, :, ::-1] * np.where(upward @ axes[:, :, ::-1] < 0, -1, 1)[:, None]
+    spread = axes * sds[:, None]
+
+    def bulge(direction: Array) -> Array:
+        """Return the curve's second-order change (N,) along a direction (M, q) of v."""
+        step = _REACH * direction @ factor.T
+        ends = [problem.predict(beta, (u + s)[problem.cluster]) for s in (step, -step)]
+        return (ends[0] + ends[1] - 2 * fitted) / (2 * _REACH**2)
+
+    columns, bulges = [centre - given.mean(), *spread.transpose(2, 0, 1)], {}
+    for a, b in products(problem.q):
+        if a == b:
+            change = bulges[a] = bulge(spread[:, :, a])
+        else:
+            change = bulge(spread[:, :, a] + spread[:, :, b]) - bulges[a] - bulges[b]
+        # The Gauss-Newton step that undoes this change, along the narrower axes only.
+        push = np.add.reduceat(jac_u.T * (weight * change), problem.offsets, axis=1).T @ factor
+        shift = -np.nan_to_num(times(transposed(axes), times(given.cov, push)), posinf=0, neginf=0)
+        shift[:, : b + 1] = 0
+        limit = _SHARPEST * sds[:, a, None]
+        columns.append(times(axes, shift.clip(-limit, limit)))
+    local = np.linalg.solve(given.root, np.stack(columns, axis=2))
+    return Placement(beta, fitted, given, local, np.log(sds).sum(axis=1) - given.log_root)

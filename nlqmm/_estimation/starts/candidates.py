@@ -1,0 +1,79 @@
+"""Starting values for β: robust fits of one curve to all the rows, found with no help.
+
+Coefficients in which the curve is linear are always solved for. The other parameters are first
+searched at one level for all rows, and then with their covariates.
+"""
+
+import numpy as np
+
+from nlqmm._core.problem import Problem
+from nlqmm._errors import EstimationError
+from nlqmm._estimation.starts.coefficients import from_cells, release
+from nlqmm._estimation.starts.common import common_space, search_common
+from nlqmm._estimation.starts.refine import Fits
+from nlqmm._estimation.starts.sample import Sample, distinct_rows
+from nlqmm._estimation.starts.seeds import is_guided
+from nlqmm._typing import Array
+
+_MOST = 4
+# How far behind the best another basin may be, in units of log-likelihood.
+_COMPETITIVE = 6.0
+
+
+def candidates(problem: Problem, given: Array) -> list[Array]:
+    """Return one to four starting vectors (p,), best first, where the curve is finite.
+
+    ``given`` has NaN where a value is unknown. If complete and usable it is the only candidate;
+    if partial it leads one search, whose answer comes first unless a free search clearly beats it.
+    """
+    with np.errstate(all="ignore"):
+        missing = np.isnan(given)
+        if not missing.any() and _is_usable(problem, given):
+            return [given.astype(float)]
+        sample = distinct_rows(problem).thin(max(1000, 20 * problem.p))
+        unknown = np.full(problem.p, np.nan)
+        found = _search(sample, given) if missing.any() and not missing.all() else []
+        found += _search(sample, unknown)
+        if found := found or _search(sample, unknown, thorough=True):
+            return _distinct(sample, found)
+    wanted = ", ".join(f"{name!r}: ..." for name in problem.curve.parameters)
+    raise EstimationError(
+        f"No starting values were found at which {problem.curve.text!r} is finite on every row. "
+        "Check that the curve is defined for all the data (log of zero or less, division by "
+        f"zero), put very large or small covariates in other units, or give start={{{wanted}}}."
+    )
+
+
+def _search(sample: Sample, given: Array, thorough: bool = False) -> list[Array]:
+    """Return usable fits, best first, from a search that holds the given values until its end."""
+    problem, space = sample.problem, common_space(sample, given)
+    if (found := search_common(space, thorough)) is None:
+        return []
+    region, points = found
+    betas = [space.beta(point) for point in points]
+    if points.shape[1] == problem.p:
+        return [beta for beta in betas if _is_usable(problem, beta)]
+    released = [release(space, region, *pair) for pair in zip(points, betas, strict=True)]
+    wants_cells = np.isnan(given).all() and not is_guided(space)
+    if wants_cells and (by_cell := from_cells(space, betas[0])) is not None:
+        released.append(release(space, region, points[0], by_cell))
+    usable = [beta for beta in released if _is_usable(problem, beta)]
+    return usable or [beta for beta in betas if _is_usable(problem, beta)]
+
+
+def _distinct(sample: Sample, betas: list[Array]) -> list[Array]:
+    """Drop repeats and poor fits. The order is kept unless a later fit is clearly better."""
+    if len(betas) == 1:
+        return betas
+    residuals = np.array([sample.y - sample.fitted(beta) for beta in betas])
+    scale = min(sample.scale(each) for each in residuals)
+    costs = np.sqrt(1 + np.square(residuals / scale)) @ sample.weights
+    behind = np.nan_to_num(costs - costs.min())
+    order = np.argsort(behind > _COMPETITIVE / 2, kind="stable")
+    fits = Fits(np.array(betas), residuals, behind, scale)
+    fits = fits.take(order[behind[order] <= _COMPETITIVE])
+    return list(fits.points[fits.basins(np.inf, _MOST)])
+
+
+def _is_usable(problem: Problem, beta: Array) -> bool:
+    return bool(np.isfinite(beta).all() and np.isfinite(problem.predict(beta)).all())

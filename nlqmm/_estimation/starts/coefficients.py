@@ -1,0 +1,62 @@
+"""The second search: from one level a parameter to all of its coefficients."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from nlqmm._estimation.starts.common import search_common
+from nlqmm._estimation.starts.refine import Region, refine
+from nlqmm._estimation.starts.sample import Sample
+from nlqmm._estimation.starts.space import Space, free_term, solve_normal
+from nlqmm._typing import Array
+
+_MOST_CELLS = 8
+
+
+def release(space: Space, region: Region, point: Array, beta: Array) -> Array:
+    """Refine β with every coefficient free. ``point`` is the best found in ``space``."""
+    sample, problem = space.sample, space.problem
+    searched = tuple(s for s in range(len(space.terms)) if s not in space.linear)
+    free = Space(sample, tuple(map(free_term, problem.fixed)), searched, space.linear)
+    # A parameter may now vary between rows by about as much as its proposals did.
+    d = len(space.searched)
+    spreads = np.sqrt(solve_normal(np.tile(region.precision, (d, 1, 1)), np.eye(d)).diagonal())
+    spreads = spreads * np.where(region.logged, np.abs(point[:d]), 1.0)
+    spread = dict(zip(space.searched, spreads, strict=True))
+    phi, shares = sample.phi(beta), sample.weights / sample.weights.sum()
+    blocks = []
+    for s in searched:
+        gram = (free.columns[s] * shares) @ free.columns[s].T
+        gram += np.diag(np.where(gram.diagonal() > 0, 0.0, 1.0))
+        blocks.append(gram / spread.get(s, 2 * np.sqrt(shares @ phi[s] ** 2) or 1.0) ** 2)
+    centre = np.concatenate([beta[problem.fixed_slices[s]] for s in searched])
+    around = Region(centre, block_diag(*blocks), np.zeros(len(centre), dtype=bool))
+    weights = sample.robust(sample.fitted(space.beta(point)))
+    fits = refine(free, around, *free.profile(centre[None], weights, passes=3), 30)
+    return free.beta(fits.points[0]) if len(fits.points) else beta
+
+
+def from_cells(space: Space, beta: Array) -> Array | None:
+    """Search each cell of a design of factors apart, and return the β nearest to the answers.
+
+    Where groups have peaks or steps in different places, one curve for all is near none of them.
+    """
+    sample, problem = space.sample, space.problem
+    blocks = {s: problem.fixed[s][sample.rows] for s in space.searched}
+    cell = np.unique(np.hstack(list(blocks.values())), axis=0, return_inverse=True)[1].ravel()
+    sizes = np.bincount(cell)
+    if not 1 < len(sizes) <= _MOST_CELLS:
+        return None
+    phi = sample.phi(beta)
+    for at in np.flatnonzero(sizes >= 3 * len(phi)):
+        rows = cell == at
+        part = Sample(problem, sample.rows[rows], sample.weights[rows])
+        if found := search_common(replace(space, sample=part)):
+            for whole, values in zip(phi, part.phi(space.beta(found[1][0])), strict=True):
+                whole[rows] = values
+    beta = beta.copy()
+    for s, block in blocks.items():
+        weighted = block.T * sample.weights
+        beta[problem.fixed_slices[s]] = solve_normal(weighted @ block, weighted @ phi[s])
+    return beta

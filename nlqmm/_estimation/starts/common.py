@@ -1,0 +1,55 @@
+"""The first search: each nonlinear parameter has one level for all rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nlqmm._estimation.starts.refine import Region, refine
+from nlqmm._estimation.starts.sample import Sample
+from nlqmm._estimation.starts.seeds import is_guided, order_terms, seeds
+from nlqmm._estimation.starts.space import Space, common_term, free_term
+from nlqmm._formula.structure import linear_parameters
+from nlqmm._typing import Array
+
+
+def common_space(sample: Sample, given: Array) -> Space:
+    """Return the space with all the linear coefficients, and a level for each other parameter."""
+    problem = sample.problem
+    names = problem.curve.parameters
+    parts = [given[at] for at in problem.fixed_slices]
+    unset = [name for name, part in zip(names, parts, strict=True) if np.isnan(part).all()]
+    linear = tuple(map(names.index, linear_parameters(problem.curve.tree, unset)))
+    terms = tuple(
+        free_term(block) if s in linear else common_term(block, part, problem.row_weights)
+        for s, (block, part) in enumerate(zip(problem.fixed, parts, strict=True))
+    )
+    searched = tuple(s for s, term in enumerate(terms) if s not in linear and term.basis.size)
+    return Space(sample, terms, searched, linear)
+
+
+def search_common(space: Space, thorough: bool = False) -> tuple[Region, Array] | None:
+    """Return the plausible region and a point (K, d + l) in each good basin, best first.
+
+    Many seeds are refined briefly on a few rows, and the best of them on the whole sample.
+    """
+    sample, d = space.sample, len(space.searched)
+    if not d:
+        nowhere = Region(np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=bool))
+        return nowhere, space.profile(np.zeros((1, 0)), sample.robust(sample.smooth), passes=15)[0]
+    small = replace(space, sample=sample.thin(max(120, 10 * space.n_linear)))
+    quick = is_guided(space) and not thorough
+    count, keep, steps = (24 * 2**d, 5, 2) if quick else (min(128 * 2**d, 2048), 24, 12)
+    if (start := seeds(small, count * (8 if thorough else 1), keep)) is None:
+        return None
+    region = start[0]
+    fits = refine(small, *start, steps)
+    if not len(fits.points):
+        return None
+    # A small sample can favour a curve that chases its outliers, so the runners-up go on too.
+    kept = fits.basins(40, 3) if quick else fits.basins(np.inf, 8)
+    weights = sample.robust(sample.fitted(space.beta(fits.points[0])))
+    fits = refine(space, region, *space.profile(fits.points[kept, :d], weights), 30)
+    points = fits.points[fits.basins(20, 4)]
+    if ((ordered := order_terms(space, points[:, :d])) != points[:, :d]).any():
+        points = space.profile(ordered, weights, passes=6)[0]
+    return (region, points) if len(points) else None

@@ -1,0 +1,115 @@
+"""A few rows that stand for the data, whatever their order, units or weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nlqmm._core.problem import Problem
+from nlqmm._typing import Array, Indices
+
+GOLDEN = (5**0.5 - 1) / 2
+_MOST_SORTED = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """n distinct rows of a problem, in order of its main covariate, with their weights."""
+
+    problem: Problem
+    rows: Indices
+    weights: Array
+
+    @cached_property
+    def y(self) -> Array:
+        """The response, (n,)."""
+        return self.problem.y[self.rows]
+
+    @cached_property
+    def x(self) -> list[Array]:
+        """Each covariate, (n,)."""
+        return [column[self.rows] for column in self.problem.x]
+
+    @cached_property
+    def smooth(self) -> Array:
+        """Running medians of the response, (n,): a guess at the curve that needs no model."""
+        n = len(self.y)
+        width = min(9, n)
+        first = np.clip(np.arange(n) - width // 2, 0, n - width)
+        windows = np.sort(self.y[first[:, None] + np.arange(width)], axis=1)
+        return (windows[:, width // 2] + windows[:, (width - 1) // 2]) / 2
+
+    def phi(self, beta: Array) -> list[Array]:
+        """Return each parameter's (n,) values."""
+        pairs = zip(self.problem.fixed, self.problem.fixed_slices, strict=True)
+        return [block[self.rows] @ beta[at] for block, at in pairs]
+
+    def fitted(self, beta: Array) -> Array:
+        """Return the curve, (n,)."""
+        return self.problem.curve.value(self.phi(beta), self.x)
+
+    def robust(self, fitted: Array) -> Array:
+        """Return the weights (n,) under which least squares imitates a robust fit near a curve."""
+        residuals = np.where(np.isfinite(fitted), self.y - fitted, 0.0)
+        return self.weights / np.sqrt(1 + np.square(residuals / self.scale(residuals)))
+
+    def scale(self, residuals: Array) -> float:
+        """Return a positive mean absolute residual in which outliers count for little."""
+        size = np.abs(residuals)
+        order = np.argsort(size)
+        total = np.cumsum(self.weights[order])
+        cap = size[order[np.searchsorted(total, 0.8001 * total[-1])]]
+        # With heavy ties most residuals may be zero.
+        mean = self.weights @ (np.minimum(size, cap) if cap > self._floor else size) / total[-1]
+        return max(float(mean), self._floor)
+
+    @cached_property
+    def _floor(self) -> float:
+        return 1e-9 * float(np.abs(self.smooth).max() or np.abs(self.y).max() or 1.0)
+
+    def thin(self, most: int) -> Sample:
+        """Return about that many rows, evenly spread by weight."""
+        if len(self.rows) <= 1.25 * most:
+            return self
+        kept, counts = _spread(self.weights, most, self.x)
+        return Sample(self.problem, self.rows[kept], counts)
+
+
+def distinct_rows(problem: Problem) -> Sample:
+    """Sort the rows by content and merge copies, so that weight 2 is the same as two copies."""
+    rows, weights = np.arange(len(problem.y)), problem.row_weights
+    if len(rows) > _MOST_SORTED:
+        rows, weights = _spread(weights, _MOST_SORTED, list(problem.x))
+    y = problem.y[rows]
+    design = np.zeros(len(rows))
+    for block in problem.fixed:
+        for column in block.T:
+            design = design * GOLDEN + column[rows]
+    x = [column[rows] for column in problem.x]
+    if len(x) > 1:
+        x.sort(key=lambda column: len(np.unique(column)))
+    # Turning y by the sign of its mean gives y and −y the same order.
+    keys = np.array([y if weights @ y >= 0 else -y, design, *x])
+    order = np.lexsort(keys)
+    keys = keys[:, order]
+    first = np.flatnonzero(np.concatenate([[True], (keys[:, 1:] != keys[:, :-1]).any(axis=0)]))
+    merged = np.add.reduceat(weights[order], first)
+    # The search weighs the loss against a preference for moderate values, so the total matters.
+    return Sample(problem, rows[order[first]], merged * (max(len(first), 30) / merged.sum()))
+
+
+def _spread(weights: Array, most: int, x: list[Array]) -> tuple[Indices, Array]:
+    """Pick a row from each of ``most`` equal shares of the weight; return rows and counts."""
+    total = np.cumsum(weights)
+    steps = np.arange(most)
+    # An irrational offset within each share cannot fall in step with a balanced design.
+    picks = np.searchsorted(total, (steps + (steps + 1) * GOLDEN % 1) * (total[-1] / most))
+    counts = np.bincount(picks, minlength=len(weights)).astype(float)
+    # The ends of a covariate are where a curve is likeliest to be undefined.
+    for column in x:
+        ends = [column.argmin(), column.argmax()]
+        counts[ends] = np.maximum(counts[ends], 1e-3)
+    kept = np.flatnonzero(counts)
+    return kept, counts[kept]

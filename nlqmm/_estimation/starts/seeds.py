@@ -1,0 +1,184 @@
+"""Turn proposals, and a registered model's own starter, into the points worth refining."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from nlqmm._errors import EstimationError
+from nlqmm._estimation.starts.proposals import Goal, Proposer
+from nlqmm._estimation.starts.refine import Region
+from nlqmm._estimation.starts.shapes import SHAPES
+from nlqmm._estimation.starts.space import Space, losses, solve_normal
+from nlqmm._formula.registry import starter
+from nlqmm._formula.structure import linear_parameters, unwrap
+from nlqmm._typing import Array
+
+# The most elements in one array of slopes.
+_BUDGET = 4_000_000
+
+
+def is_guided(space: Space) -> bool:
+    """Tell whether the curve is just one built-in model, with a plain parameter in each slot."""
+    curve = space.problem.curve
+    return any(
+        use.name in SHAPES
+        and use.node is curve.tree
+        and sorted(use.slots[slot].name for slot in use.model.parameters)
+        == sorted(curve.parameters)
+        for use in curve.uses
+    )
+
+
+def seeds(space: Space, count: int, keep: int) -> tuple[Region, Array, Array] | None:
+    """Return the plausible region, and the best few of many points with their residuals."""
+    sample, curve = space.sample, space.problem.curve
+    count = min(count, max(32, _BUDGET // (len(sample.y) * max(space.n_linear, 1))))
+    names = [curve.parameters[s] for s in space.searched]
+    known = dict(zip(curve.covariates, sample.x, strict=True))
+    known |= {n: space.offsets[s] for s, n in enumerate(curve.parameters) if s not in space.slices}
+    # A curve that is aimed at zero gets no height, or an infinite log of one.
+    mean = np.average(sample.y, weights=sample.weights)
+    proposer = Proposer(known, np.where(sample.smooth == 0, mean, sample.smooth), count)
+    for use in curve.uses:
+        proposer.draw_shapes(use)
+    if not proposer.drawn.keys() >= set(names):
+        proposer.draw_rest(curve.tree)
+    drawn = dict(proposer.drawn)
+    suggested = _suggested(space, known, count)
+    for name, values in suggested.items():
+        drawn[name] = np.where(np.arange(count) < count // 8, values, drawn.get(name, values))
+    weights = sample.robust(sample.smooth)
+    solved = _solve_inside(space, known, drawn, weights)
+    values = order_terms(space, np.column_stack([(drawn | solved)[name] for name in names]))
+    points, residuals = space.profile(values, weights, passes=2)
+    logged = np.array([name in proposer.magnitudes - solved.keys() for name in names])
+    loss = losses(residuals, sample)
+    loss[~np.isfinite(np.where(logged, np.log(np.abs(values)), values)).all(axis=1)] = np.inf
+    order = np.argsort(loss, kind="stable")[: np.isfinite(loss).sum()]
+    if not len(order):
+        return None
+    # Solved and suggested values bunch together, and so would understate what is plausible.
+    loose = order[order >= count // 8] if suggested else order
+    loose = loose[loose % 2 == 0] if solved else loose
+    loose = loose if len(loose) >= 8 else order
+    region = _region(space, values[loose[: max(len(loose) // 2, 8)]], logged)
+    chosen = order[_scattered(region, values[order], keep)]
+    if suggested and 0 not in chosen and np.isfinite(loss[0]):
+        chosen = np.append(chosen, 0)
+    return region, points[chosen], residuals[chosen]
+
+
+def swaps(space: Space) -> list[tuple[list[int], list[int]]]:
+    """Return the searched coordinates of exchangeable terms in which nothing is held."""
+    return [
+        (
+            [space.searched.index(s) for s in first if s in space.searched],
+            [space.searched.index(s) for s in second if s in space.searched],
+        )
+        for first, second in space.problem.curve.exchangeable
+        if all(
+            {a, b} <= set(space.searched) or {a, b} <= set(space.linear)
+            for a, b in zip(first, second, strict=True)
+        )
+    ]
+
+
+def order_terms(space: Space, values: Array) -> Array:
+    """Return levels (K, d) with exchangeable terms in their conventional order."""
+    values = values.copy()
+    for first, second in swaps(space):
+        wrong = np.flatnonzero(values[:, first[0]] < values[:, second[0]])[:, None]
+        values[wrong, first + second] = values[wrong, second + first]
+    return values
+
+
+def _region(space: Space, values: Array, logged: Array) -> Region:
+    scaled, middle = np.where(logged, np.log(np.abs(values)), values), len(values) // 2
+    centre = np.sort(scaled, axis=0)[middle]
+    offsets = scaled - centre
+    # Shrinking wild proposals along their own direction keeps the correlations.
+    typical = np.sort(np.abs(offsets), axis=0)[middle]
+    typical = np.where(typical > 0, typical, np.where(logged | (centre == 0), 1.0, np.abs(centre)))
+    offsets = offsets / typical
+    offsets /= np.maximum(1, np.abs(offsets).max(axis=1, keepdims=True) / 6)
+    shift = offsets.mean(axis=0)
+    offsets -= shift
+    spread = offsets.T @ offsets / len(offsets)
+    spread += np.diag(np.where(spread.diagonal() > 0, 1e-9, 1.0))
+    precision = np.linalg.inv(2 * spread) / np.outer(typical, typical)
+    apart = tuple((first[0], second[0]) for first, second in swaps(space))
+    return Region(centre + shift * typical, precision, logged, apart)
+
+
+def _scattered(region: Region, values: Array, keep: int) -> list[int]:
+    """Pick from points that are sorted best first, skipping near neighbours of earlier picks."""
+    scaled, negative = region.scaled(values), (values < 0) & region.logged
+    free = np.ones(len(values), dtype=bool)
+    chosen: list[int] = []
+    while free.any() and len(chosen) < keep:
+        chosen.append(at := int(free.argmax()))
+        free &= (region.length(scaled - scaled[at]) > 0.3) | (negative != negative[at]).any(axis=1)
+    return chosen
+
+
+def _solve_inside(
+    space: Space, known: Mapping[str, Array], drawn: Mapping[str, Array], weights: Array
+) -> dict[str, Array]:
+    """Solve for what is linear inside a transformation, as A1 and A2 are in log(SSbiexp(...))."""
+    if space.linear:
+        return {}
+    curve, sample = space.problem.curve, space.sample
+    inner, smooth = unwrap(curve.tree, sample.smooth, known)[-1]
+    names = linear_parameters(inner, drawn)
+    if not names:
+        return {}
+    # Errors in y become errors in the inner response through the transformation's slope.
+    step = 1e-3 * sample.scale(sample.y - sample.smooth)
+    slope = (unwrap(curve.tree, sample.smooth + step, known)[-1][1] - smooth) / step
+    usable = np.isfinite(smooth) & np.isfinite(1 / slope)
+    weights = np.where(usable, weights / slope**2, 0.0)
+    values = {**known, **{name: column[:, None] for name, column in drawn.items()}}
+    zeros = np.zeros((len(drawn[names[0]]), len(smooth)))
+    base, *units = (
+        inner.evaluate(values | {name: np.float64(name == one) for name in names}) + zeros
+        for one in (None, *names)
+    )
+    basis = np.stack(units, axis=1) - base[:, None]
+    weighted, left = basis * weights, np.where(usable, smooth - base, 0.0)
+    solution = solve_normal(weighted @ basis.swapaxes(1, 2), (weighted @ left[..., None])[..., 0])
+    # Half keep their drawn values, since a solution may leave the transformation's domain.
+    half = np.arange(len(solution)) % 2 == 1
+    return {name: np.where(half, solution[:, i], drawn[name]) for i, name in enumerate(names)}
+
+
+def _suggested(space: Space, known: Mapping[str, Array], count: int) -> dict[str, Array]:
+    """Return what a registered model's starter gives, in terms of the curve's parameters."""
+    curve, sample = space.problem.curve, space.sample
+    for use in curve.uses:
+        function = starter(use.name, use.model)
+        inputs = [use.slots[name] for name in use.model.inputs]
+        if function is None or not all(node.names <= known.keys() for node in inputs):
+            continue
+        y = dict(unwrap(curve.tree, sample.y, known)).get(use.node)
+        if y is None:
+            continue
+        try:
+            answer = function(
+                *[node.evaluate(known) + np.zeros(len(y)) for node in inputs], y.copy()
+            )
+            values = {name: float(answer[name]) for name in answer.keys()}  # noqa: SIM118
+        except Exception as error:
+            raise EstimationError(
+                f"The start function of {use.name} failed with {error!r}. It is called as "
+                f"start({', '.join([*use.model.inputs, 'y'])}) and must return a dict of numbers."
+            ) from error
+        if unknown := [name for name in values if name not in use.model.parameters]:
+            raise EstimationError(
+                f"The start function of {use.name} returned {unknown}, but the model's parameters "
+                f"are {list(use.model.parameters)}. Return values for those only."
+            )
+        proposer = Proposer(known, sample.smooth, count)
+        for name, value in values.items():
+            proposer.aim(use.slots[name], Goal(np.full(count, value)))
+        return proposer.drawn
+    return {}

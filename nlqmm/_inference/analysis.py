@@ -1,0 +1,153 @@
+"""The state behind results: a model, its fit at each level, and their one bootstrap."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing
+
+import numpy as np
+
+from nlqmm._core.records import Fit
+from nlqmm._design.model import BuiltModel
+from nlqmm._errors import SpecificationError
+from nlqmm._estimation.table import estimator_for
+from nlqmm._inference.bootstrap import Bootstrap, Options
+from nlqmm._inference.notes import Note, bootstrap_notes, give_warnings
+from nlqmm._inference.parallel import run_tasks
+from nlqmm._inference.replicates import Draws, Outcome, Replicator, distinct_resamples
+from nlqmm._inference.spread import DEFAULT_INTERVAL, Spread
+from nlqmm._typing import Indices
+
+_DEFAULTS = Options(200, seed=0, strata=(), warm=True, robust=False, interval=DEFAULT_INTERVAL)
+
+
+class Analysis:
+    """A model and its fits, which the results for each level share.
+
+    Attributes
+    ----------
+    options : Options or None
+        Those of the latest bootstrap.
+    outcomes : dict
+        Each finished replicate's outcome for every fit. Replicates past ``options.n_boot`` are
+        not used, but are kept in case they are asked for again.
+    strata : (M,) array of int, or None
+        Each cluster's stratum in that bootstrap.
+    model_based : bool
+        Whether standard errors are the model's own. A mean model's are until the user calls
+        ``bootstrap``, even if something else has needed draws.
+    """
+
+    def __init__(self, model: BuiltModel, fits: tuple[Fit, ...]) -> None:
+        self.model = model
+        self.fits = fits
+        self.options: Options | None = None
+        self.outcomes: dict[int, tuple[Outcome, ...]] = {}
+        self.strata: Indices | None = None
+        self.model_based = not estimator_for(model.problem, fits[0].settings).quantile
+        self._draws: dict[int, Draws] = {}
+
+    def run(
+        self, options: Options, n_jobs: int | None = None, progress: bool | None = None
+    ) -> None:
+        """Run the replicates that are not yet done. An interrupt keeps those that finish."""
+        strata = self._strata_codes(options.strata)
+        reusable = self.options is not None and self.options.same_refits(options)
+        outcomes = dict(self.outcomes) if reusable else {}
+        wanted = [b for b in range(options.n_boot) if b not in outcomes]
+        repeats = distinct_resamples(options.seed, wanted, strata)
+        finished = run_tasks(
+            Replicator(self.model.problem, self.fits, options.seed, strata, options.warm),
+            list(repeats),
+            n_jobs=n_jobs,
+            progress=progress,
+            description="Bootstrap",
+        )
+        try:
+            with closing(finished):
+                for replicate, outcome in finished:
+                    outcomes.update(dict.fromkeys(repeats[replicate], outcome))
+        except KeyboardInterrupt:
+            if sum(b < options.n_boot for b in outcomes) < 2:
+                raise
+        self.options, self.strata, self.outcomes, self._draws = options, strata, outcomes, {}
+
+    def announce(self) -> None:
+        """Give the bootstrap's warnings."""
+        for position, fit in enumerate(self.fits):
+            level = fit.settings.tau if len(self.fits) > 1 else None
+            give_warnings(self.bootstrap_notes(position), level)
+
+    def ready(self) -> Options:
+        """Return the bootstrap's options, after running the default one if there is none."""
+        if self.options is None:
+            self.run(_DEFAULTS)
+            self.announce()
+        return self.options or _DEFAULTS
+
+    def draws(self, position: int) -> Draws:
+        """Return one fit's draws."""
+        n_boot = self.ready().n_boot
+        if position not in self._draws:
+            used = {b: row[position] for b, row in self.outcomes.items() if b < n_boot}
+            self._draws[position] = Draws(used, self.fits[position].estimate)
+        return self._draws[position]
+
+    def record(self, position: int) -> Bootstrap:
+        """Return the public record of one fit's bootstrap."""
+        return Bootstrap(self.ready(), self.draws(position), self.model.fixed_names)
+
+    def resampled(self, position: int) -> Spread:
+        """Return the spread of one fit's β over the bootstrap."""
+        beta, draws = self.fits[position].estimate.beta, self.draws(position)
+        return Spread(beta, self.bootstrap_df, draws.beta, True, self.ready().robust)
+
+    def spread(self, position: int) -> Spread:
+        """Return the spread of one fit's β on which its standard errors rest."""
+        if not self.model_based:
+            return self.resampled(position)
+        estimate = self.fits[position].estimate
+        unknown = np.full((len(estimate.beta),) * 2, np.nan)
+        cov = unknown if estimate.cov_beta is None else estimate.cov_beta
+        return Spread.from_covariance(estimate.beta, cov, self.model_df)
+
+    def bootstrap_notes(self, position: int) -> Iterator[Note]:
+        """Yield the caveats of one fit's bootstrap."""
+        options = self.ready()
+        strata = self._strata_codes(options.strata)
+        return bootstrap_notes(
+            self.model, self.record(position), options.n_boot, strata, self.resampled(position)
+        )
+
+    @property
+    def bootstrap_df(self) -> float:
+        """M - 1, or N - p where rows are resampled."""
+        problem = self.model.problem
+        return max(len(problem.sizes) - (problem.p if self.model.group is None else 1), 1)
+
+    @property
+    def model_df(self) -> float:
+        """N - p, or R's N - M - p + 1 with random effects; weights count as copies."""
+        problem = self.model.problem
+        between = float(problem.weights.sum()) - 1 if problem.q else 0
+        df = max(problem.total - between - problem.p, 1)
+        return int(df) if df == int(df) else df
+
+    def _strata_codes(self, columns: tuple[str, ...]) -> Indices:
+        """Return each cluster's stratum (M,), refusing strata that could not vary."""
+        if self.options is not None and self.strata is not None and self.options.strata == columns:
+            # A loaded model may lack these columns.
+            return self.strata
+        if not columns:
+            return np.zeros(len(self.model.problem.sizes), dtype=np.intp)
+        _, codes, sizes = np.unique(
+            self.model.strata_codes(columns), return_inverse=True, return_counts=True
+        )
+        alone = np.flatnonzero(sizes[codes] == 1)
+        if len(alone):
+            raise SpecificationError(
+                f"{len(alone)} of the strata of {', '.join(columns)} hold a single cluster (such "
+                f"as {self.model.clusters[alone[0]]}). It would be in every resample, and the "
+                "standard errors would be too small. Merge those strata, or use fewer columns."
+            )
+        return codes

@@ -1,0 +1,53 @@
+"""Tests that coefficients are equal across quantile levels."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from nlqmm._checks import check_names
+from nlqmm._errors import BootstrapWarning, SpecificationError, warn
+from nlqmm._inference.analysis import Analysis
+from nlqmm._inference.hypotheses import unknown_coefficient
+from nlqmm._inference.spread import Spread
+from nlqmm._inference.wald import untestable
+
+
+def equality_table(analysis: Analysis, names: str | Sequence[str] | None) -> pd.DataFrame:
+    """Return an F test for each named coefficient, and one for them all."""
+    known = analysis.model.fixed_names
+    chosen = known if names is None else tuple(dict.fromkeys(check_names("names", names)))
+    for name in chosen:
+        if name not in known:
+            raise unknown_coefficient(name, known)
+    if len(analysis.fits) < 2:
+        raise SpecificationError("A test across levels needs at least two. Give tau a longer list.")
+
+    groups = {name: [known.index(name)] for name in chosen}
+    if len(chosen) > 1:
+        groups["(joint)"] = [known.index(name) for name in chosen]
+    spread = _across_levels(analysis)
+    # Differences of neighbouring levels, so that the order in which they were given is immaterial.
+    order = np.argsort([fit.settings.tau or 0.0 for fit in analysis.fits])
+    steps = np.diff(np.eye(len(order))[order], axis=0)
+    rows, reasons = [], {}
+    for label, positions in groups.items():
+        matrix = np.kron(steps, np.eye(len(known))[positions])
+        statistic, df, pvalue = spread.linear(matrix).f_test()
+        rows.append((statistic, len(matrix), df, pvalue))
+        if np.isnan(statistic):
+            reasons[label] = untestable(len(matrix), spread)
+    if reasons:
+        because = " ".join(dict.fromkeys(reasons.values()))
+        warn(f"There is no test of equality for {', '.join(reasons)}. {because}", BootstrapWarning)
+    return pd.DataFrame(rows, list(groups), ["statistic", "df_num", "df_denom", "pvalue"])
+
+
+def _across_levels(analysis: Analysis) -> Spread:
+    """Return the spread of all levels' β end to end, over the replicates good at every level."""
+    draws = [analysis.draws(position) for position in range(len(analysis.fits))]
+    shared = reduce(np.intersect1d, [each.replicates for each in draws])
+    sample = np.hstack([each.beta[np.isin(each.replicates, shared)] for each in draws])
+    estimate = np.concatenate([fit.estimate.beta for fit in analysis.fits])
+    return Spread(estimate, analysis.bootstrap_df, sample, True, analysis.ready().robust)

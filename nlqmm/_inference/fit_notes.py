@@ -1,0 +1,102 @@
+"""The caveats of a fit, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nlqmm._core.records import Fit, Flag
+from nlqmm._design.model import BuiltModel
+from nlqmm._errors import ConvergenceWarning, EstimateWarning
+from nlqmm._estimation.table import estimator_for
+from nlqmm._inference.notes import Note, joined
+
+_FEW_CLUSTERS = 20
+
+
+def fit_notes(model: BuiltModel, fit: Fit) -> Iterator[Note]:
+    """Yield the caveats that are known as soon as a model is fitted."""
+    method, estimate = fit.settings.method, fit.estimate
+    if not estimate.converged:
+        yield Note(
+            f"The fit did not converge. {estimate.message} Do not rely on these estimates: try "
+            "other starting values, fewer random effects, or a larger Control(max_iter=...).",
+            ConvergenceWarning,
+        )
+    for flag in estimate.flags:
+        yield _flag_note(model, flag)
+    if model.n_dropped:
+        were = (
+            "row with missing values was"
+            if model.n_dropped == 1
+            else "rows with missing values were"
+        )
+        yield Note(f"{model.n_dropped} {were} dropped.")
+    if (same := estimator_for(model.problem, fit.settings).name) != method:
+        why = "No group was given, so this" if model.group is None else "This"
+        also = "" if estimate.extra else f": it is the {same} fit"
+        yield Note(f"{why} fit has no random effects{also}.")
+    if fit.settings.tau is None and (model.problem.weights % 1).any():
+        yield Note(
+            "The weights are not whole numbers. The residual SD and model-based standard errors "
+            "count them as copies, where R takes them as precisions. Call bootstrap() for "
+            "standard errors that do not depend on their unit.",
+            EstimateWarning,
+        )
+    clusters = len(model.problem.sizes)
+    if model.group is not None and clusters < _FEW_CLUSTERS:
+        yield Note(
+            f"There are only {clusters} clusters, so standard errors and intervals are rough."
+        )
+
+
+def _flag_note(model: BuiltModel, flag: Flag) -> Note:
+    if flag.kind == "fallback":
+        return Note(flag.detail)
+    if flag.kind == "thin_tail":
+        count = flag.index[0]
+        rows = {0: "Less than one row is", 1: "Only 1 row is"}.get(count, f"Only {count} rows are")
+        return Note(
+            f"{rows} expected beyond the curve, too few to locate this quantile or its standard "
+            "errors well. Use a level nearer 0.5, or more data.",
+            EstimateWarning,
+        )
+    if flag.kind == "outlier":
+        (row,) = flag.index
+        at = np.flatnonzero(model.to_user(np.arange(len(model.data))) == row)[0]
+        return Note(
+            f"Row {model.data.index[at]}, where {model.response} is {model.problem.y[row]:g}, "
+            "holds most of the loss. It inflates the scale, which shrinks the random effects and "
+            "can move the curve. Check that it is no typing error or code for a missing value.",
+            EstimateWarning,
+        )
+    if flag.kind == "several_peaks":
+        return Note(
+            "Some clusters fit the curve in two very different ways, so the likelihood may have a "
+            "higher maximum than this one. Compare llf from other starts. Fewer random effects, "
+            "or writing a parameter that must be positive as exp(...), often cures this.",
+            EstimateWarning,
+        )
+    if flag.kind == "unidentified":
+        return Note(
+            f"The data barely determine {joined([model.fixed_names[i] for i in flag.index])}: "
+            "very different values fit about as well. Try a simpler curve, or data that cover "
+            "more of it.",
+            EstimateWarning,
+        )
+    names = joined([model.random_names[i] for i in flag.index])
+    if flag.kind == "collapsed":
+        return Note(
+            f"The random effects of {names} collapsed to nearly zero. The paper's algorithm can do "
+            "this because of the response's units or the start, so it is no evidence that the "
+            "clusters are alike. Use the default method, 'quadrature'.",
+            EstimateWarning,
+        )
+    if flag.kind == "zero_variance":
+        return Note(
+            f"The variance between clusters is estimated as zero for {names}. The model would fit "
+            "as well with fewer random effects."
+        )
+    return Note(
+        f"The random effects of {names} are perfectly correlated, so their covariance matrix is "
+        "singular. Fewer random effects, or covariance='diag', may suit these data."
+    )

@@ -1,1 +1,0 @@
-"""Stage 5: labelled results, and their files."""

@@ -1,0 +1,188 @@
+"""The plain values of a file back into results, with every field checked."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+
+from nlqmm._checks import check_choice, check_whole
+from nlqmm._core.control import Control
+from nlqmm._core.options import check_tau
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import FLAG_INDEX, Estimate, Fit, Flag, Settings, Start, Step
+from nlqmm._errors import LoadError
+from nlqmm._estimation.table import ESTIMATORS
+from nlqmm._inference.analysis import Analysis
+from nlqmm._inference.bootstrap import Options
+from nlqmm._inference.replicates import Draw, Outcome
+from nlqmm._inference.spread import INTERVALS
+from nlqmm._storage.model import load_model
+from nlqmm._typing import Array
+
+Plain = TypeVar("Plain")
+
+_NOT_FINITE = ("NaN", "Infinity", "-Infinity")
+
+
+def decode(content: Any) -> tuple[Analysis, bool]:
+    """Return the analysis in a file's content, and whether it is for a list of levels."""
+    model = load_model(_get(content, "model", dict))
+    several = _get(content, "several", bool)
+    fits = tuple(_fit(entry, model.problem) for entry in _get(content, "fits", list))
+    if several:
+        check_tau([fit.settings.tau for fit in fits])
+    _require(several or len(fits) == 1, "fits")
+    _require(len({fit.settings.method for fit in fits}) == 1, "method")
+    analysis = Analysis(model, fits)
+    if content["bootstrap"] is not None:
+        _restore_bootstrap(analysis, _get(content, "bootstrap", dict))
+    return analysis, several
+
+
+def _fit(entry: Any, problem: Problem) -> Fit:
+    settings = _settings(entry["settings"])
+    _require(not (problem.q and ESTIMATORS[settings.method].pooled is None), "method")
+    return Fit(settings, _start(entry["start"], problem), _estimate(entry["estimate"], problem))
+
+
+def _settings(entry: Any) -> Settings:
+    method = check_choice("method", entry["method"], tuple(ESTIMATORS))
+    tau = None
+    if not ESTIMATORS[method].quantile:
+        _require(entry["tau"] is None, "tau")
+    else:
+        (tau,), _ = check_tau(_get(entry, "tau", float))
+    variance: Any = check_choice("variance", entry["variance"], ("constant", "power"))
+    return Settings(method, tau, variance, Control(**_get(entry, "control", dict)))
+
+
+def _start(entry: Any, problem: Problem) -> Start:
+    beta = _array(entry, "beta", problem.p, finite=False)
+    _require(not np.isinf(beta).any(), "beta")
+    return Start(
+        beta=beta,
+        cov=None if entry["cov"] is None else _covariance(entry, problem.q),
+        scale=None if entry["scale"] is None else _scale(entry),
+        source=None if entry["source"] is None else _settings(entry["source"]),
+    )
+
+
+def _estimate(entry: Any, problem: Problem) -> Estimate:
+    p, q, m = problem.p, problem.q, len(problem.sizes)
+    history = tuple(
+        Step(
+            stage=_get(step, "stage", str),
+            loglik=_number(step, "loglik"),
+            scale=_number(step, "scale"),
+            omega=_number(step, "omega"),
+            nodes=_count(step, "nodes"),
+        )
+        for step in _get(entry, "history", list)
+    )
+    cov_beta = None if entry["cov_beta"] is None else _array(entry, "cov_beta", p, p, finite=False)
+    return Estimate(
+        beta=_array(entry, "beta", p),
+        cov=_covariance(entry, q),
+        scale=_scale(entry),
+        effects=_array(entry, "effects", m, q, finite=False),
+        effects_sd=_array(entry, "effects_sd", m, q, finite=False),
+        loglik=_number(entry, "loglik"),
+        n_params=_count(entry, "n_params"),
+        converged=_get(entry, "converged", bool),
+        message=_get(entry, "message", str),
+        history=history,
+        flags=tuple(_flag(flag, problem) for flag in _get(entry, "flags", list)),
+        cov_beta=cov_beta,
+        extra=_extra(entry),
+        nodes=None if entry["nodes"] is None else _count(entry, "nodes"),
+        integration_error=_optional(entry, "integration_error"),
+    )
+
+
+def _flag(entry: Any, problem: Problem) -> Flag:
+    kind = check_choice("kind", entry["kind"], tuple(FLAG_INDEX))
+    index = tuple(check_whole("index", at, 0) for at in _get(entry, "index", list))
+    counted = FLAG_INDEX[kind]
+    _require(len(index) == 1 or counted not in ("count", "row"), "index")
+    size = {"fixed": problem.p, "random": problem.q, "row": len(problem.y), "count": np.inf}
+    _require(all(at < size[counted] for at in index), "index")
+    return Flag(kind, index, _get(entry, "detail", str))
+
+
+def _restore_bootstrap(analysis: Analysis, entry: Any) -> None:
+    strata = tuple(_get(entry, "strata", list))
+    _require(all(isinstance(name, str) for name in strata), "strata")
+    analysis.options = Options(
+        n_boot=check_whole("n_boot", entry["n_boot"], 2),
+        seed=check_whole("seed", entry["seed"], 0),
+        strata=strata,
+        warm=_get(entry, "warm", bool),
+        robust=_get(entry, "robust", bool),
+        interval=check_choice("interval", entry["interval"], INTERVALS),
+    )
+    analysis.model_based = False
+    if strata:
+        codes = _array(entry, "stratum", len(analysis.model.problem.sizes))
+        _, analysis.strata, sizes = np.unique(codes, return_inverse=True, return_counts=True)
+        _require((sizes > 1).all(), "stratum")
+    for replicate in _get(entry, "replicates", list):
+        number, outcomes = _count(replicate, "number"), _get(replicate, "outcomes", list)
+        _require(number not in analysis.outcomes, "number")
+        _require(len(outcomes) == len(analysis.fits), "outcomes")
+        analysis.outcomes[number] = tuple(_outcome(o, analysis.model.problem) for o in outcomes)
+
+
+def _outcome(entry: Any, problem: Problem) -> Outcome:
+    if isinstance(entry, str):
+        return entry
+    beta, cov = _array(entry, "beta", problem.p), _covariance(entry, problem.q)
+    return Draw(beta, cov, _scale(entry), _extra(entry))
+
+
+def _extra(entry: Any) -> dict[str, float]:
+    return {} if entry["power"] is None else {"power": _number(entry, "power")}
+
+
+def _covariance(entry: Any, q: int) -> Array:
+    cov = _array(entry, "cov", q, q)
+    _require((np.diag(cov) >= 0).all(), "cov")
+    return cov
+
+
+def _scale(entry: Any) -> float:
+    scale = float(_array(entry, "scale"))
+    _require(scale >= 0, "scale")
+    return scale
+
+
+def _optional(entry: Any, key: str) -> float | None:
+    return None if entry[key] is None else _number(entry, key)
+
+
+def _number(entry: Any, key: str) -> float:
+    return float(_array(entry, key, finite=False))
+
+
+def _count(entry: Any, key: str) -> int:
+    count = _get(entry, key, int)
+    _require(0 <= count < 2**31, key)
+    return count
+
+
+def _array(entry: Any, key: str, *shape: int, finite: bool = True) -> Array:
+    items = np.array(entry[key], dtype=object)
+    # An empty list cannot show how many columns it has.
+    _require(items.shape == (shape[:1] if shape[:1] == (0,) else shape), key)
+    _require(all(type(item) in (int, float) or item in _NOT_FINITE for item in items.flat), key)
+    array = items.astype(float).reshape(shape)
+    _require(not finite or np.isfinite(array).all(), key)
+    return array
+
+
+def _get(entry: Any, key: str, kind: type[Plain]) -> Plain:
+    _require(type(entry[key]) is kind, key)
+    return entry[key]
+
+
+def _require(holds: object, key: str) -> None:
+    if not holds:
+        raise LoadError(f"its entry {key!r} has the wrong type, size or value")
