@@ -263,7 +263,7 @@ def _joint(frozen: _Frozen, route: str, origin: Array) -> _Update:
             options = {"initial_simplex": simplex, "adaptive": True, "maxfev": 2000 * len(zero)}
             found = minimize(negative, zero, method="Nelder-Mead", options=options)
             failed = not np.isfinite(found.fun)
-        return None if failed else (*unpack(found.jac_beta), -float(found.fun))
+        return None if failed else (*unpack(found.x), -float(found.fun))
 
     return update
 
