@@ -81,11 +81,14 @@ class Flag:
     ``several_peaks``: some clusters fit in two distant ways, so the maximum may be a local one.
     ``outlier``: the row at ``index[0]`` holds most of the loss.
     ``fallback``: a starting fit failed; ``detail`` is a sentence on what replaced it.
+
+    ``values`` are any numbers that the words need.
     """
 
     kind: str
     index: tuple[int, ...] = ()
     detail: str = ""
+    values: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

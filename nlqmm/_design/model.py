@@ -49,6 +49,8 @@ class BuiltModel:
         self.fixed_names, self.random_names = parts.fixed_names, parts.random_names
         self.source, self.data = parts.source, parts.data
         self.n_dropped = len(self.source) - len(self.data)
+        # Dropped rows have a note of their own.
+        self.data_notes = tuple(text for text in parts.cautions if not text.startswith("Dropped "))
         self.factors = parts.design.factors
         self.numeric = tuple(name for name in parts.design.columns if name not in self.factors)
 

@@ -24,6 +24,7 @@ def fit_notes(model: BuiltModel, fit: Fit) -> Iterator[Note]:
         )
     for flag in estimate.flags:
         yield _flag_note(model, flag)
+    yield from map(Note, model.data_notes)
     if model.n_dropped:
         were = (
             "row with missing values was"

@@ -6,6 +6,7 @@ import numpy as np
 
 from nlqmm._checks import check_choice, check_whole
 from nlqmm._core.control import Control
+from nlqmm._core.layout import EXTRA
 from nlqmm._core.options import check_tau
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import FLAG_INDEX, Estimate, Fit, Flag, Settings, Start, Step
@@ -105,7 +106,8 @@ def _flag(entry: Any, problem: Problem) -> Flag:
     _require(len(index) == 1 or counted not in ("count", "row"), "index")
     size = {"fixed": problem.p, "random": problem.q, "row": len(problem.y), "count": np.inf}
     _require(all(at < size[counted] for at in index), "index")
-    return Flag(kind, index, _get(entry, "detail", str))
+    values = _array(entry, "values", len(_get(entry, "values", list)), finite=False)
+    return Flag(kind, index, _get(entry, "detail", str), tuple(values.tolist()))
 
 
 def _restore_bootstrap(analysis: Analysis, entry: Any) -> None:
@@ -139,7 +141,9 @@ def _outcome(entry: Any, problem: Problem) -> Outcome:
 
 
 def _extra(entry: Any) -> dict[str, float]:
-    return {} if entry["power"] is None else {"power": _number(entry, "power")}
+    extra = _get(entry, "extra", dict)
+    _require(extra.keys() <= EXTRA.keys(), "extra")
+    return {name: _number(extra, name) for name in extra}
 
 
 def _covariance(entry: Any, q: int) -> Array:

@@ -65,9 +65,12 @@ def _estimate(estimate: Estimate) -> dict[str, Any]:
         "converged": estimate.converged,
         "message": estimate.message,
         "history": history,
-        "flags": [{"kind": f.kind, "index": f.index, "detail": f.detail} for f in estimate.flags],
+        "flags": [
+            {"kind": f.kind, "index": f.index, "detail": f.detail, "values": f.values}
+            for f in estimate.flags
+        ],
         "cov_beta": estimate.cov_beta,
-        "power": estimate.extra.get("power"),
+        "extra": estimate.extra,
         "nodes": estimate.nodes,
         "integration_error": estimate.integration_error,
     }
@@ -99,7 +102,7 @@ def _outcome(outcome: Outcome) -> Any:
         "beta": outcome.beta,
         "cov": outcome.cov,
         "scale": outcome.scale,
-        "power": outcome.extra.get("power"),
+        "extra": outcome.extra,
     }
 
 

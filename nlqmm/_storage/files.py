@@ -2,7 +2,7 @@
 
 A file is one strict JSON object in ASCII, with no code in it::
 
-    {"format": "nlqmm-result", "version": 1, "sha256": "...", "content": {...}}
+    {"format": "nlqmm-result", "version": 2, "sha256": "...", "content": {...}}
 
 ``sha256`` is the digest of ``content`` as JSON with sorted keys and no spaces, so a file may be
 reindented but not edited. It detects damage, not forgery, so reading checks every field too.
@@ -26,13 +26,15 @@ keys of ``content``, for p fixed effects, q random effects and M clusters, are:
         ``beta`` (p), ``cov`` (q, q), ``scale``, ``effects`` and ``effects_sd`` (M, q),
         ``loglik``, ``n_params``, ``converged``, ``message``, ``history`` (objects with ``stage``,
         ``loglik``, ``scale``, ``omega`` and ``nodes``), ``flags`` (objects with ``kind``,
-        ``index`` and ``detail``); and ``cov_beta`` (p, p), ``power``, ``nodes`` and
-        ``integration_error``, or null for each.
+        ``index``, ``detail`` and ``values``), ``extra`` (numbers by name); and ``cov_beta``
+        (p, p), ``nodes`` and ``integration_error``, or null for each.
 ``bootstrap``
     Null, or ``n_boot`` (as asked for), ``seed``, ``strata`` (column names), ``stratum`` (M codes,
     or null), ``warm``, ``robust``, ``interval`` and ``replicates``. Each replicate has its
     ``number`` and a list of ``outcomes``, one a level: the reason for a failure, or an object
-    with ``beta``, ``cov``, ``scale`` and ``power``.
+    with ``beta``, ``cov``, ``scale`` and ``extra``.
+
+`migrations` says how older versions differ.
 """
 
 import hashlib
@@ -48,10 +50,10 @@ from nlqmm._errors import LoadError
 from nlqmm._inference.analysis import Analysis
 from nlqmm._storage.decoding import decode
 from nlqmm._storage.encoding import encode
+from nlqmm._storage.migrations import VERSION, migrate
 from nlqmm._version import __version__
 
 _FORMAT = "nlqmm-result"
-_VERSION = 1
 
 
 def write(
@@ -59,7 +61,7 @@ def write(
 ) -> None:
     """Write some of an analysis's fits, leaving any old file as it was unless all goes well."""
     content = {"written_by": __version__, "several": several, **encode(analysis, positions)}
-    file = {"format": _FORMAT, "version": _VERSION, "sha256": _digest(content), "content": content}
+    file = {"format": _FORMAT, "version": VERSION, "sha256": _digest(content), "content": content}
     text = json.dumps(file, allow_nan=False, separators=(",", ":")) + "\n"
 
     target = Path(path).expanduser().resolve()
@@ -81,9 +83,9 @@ def write(
 def read(path: str | os.PathLike[str]) -> tuple[Analysis, bool]:
     """Return the analysis in a file, and whether it is for a list of levels."""
     name = repr(os.fspath(path))
-    content = _content(Path(path).expanduser().read_bytes(), name)
+    content, version = _content(Path(path).expanduser().read_bytes(), name)
     try:
-        return decode(content)
+        return decode(migrate(content, version))
     except Exception as error:
         # A file that passes the checksum can still hold anything at all.
         reason = f"it lacks the entry {error}" if type(error) is KeyError else str(error)
@@ -93,8 +95,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Analysis, bool]:
         ) from error
 
 
-def _content(raw: bytes, name: str) -> Any:
-    """Return a file's content, once its format, version and checksum are right."""
+def _content(raw: bytes, name: str) -> tuple[Any, int]:
+    """Return a file's content and version, once its format and checksum are right."""
     remedy = "Restore it from a copy, or fit and save the model again."
     try:
         file = json.loads(raw, parse_constant=_refuse)
@@ -108,10 +110,10 @@ def _content(raw: bytes, name: str) -> Any:
     version = file.get("version")
     if type(version) is not int or version < 1:
         raise LoadError(f"{name} is damaged: it has no valid version. {remedy}")
-    if version > _VERSION:
+    if version > VERSION:
         raise LoadError(
             f"{name} is in format version {version}, from a newer release of nlqmm; this one "
-            f"reads up to version {_VERSION}. Upgrade nlqmm to read it."
+            f"reads up to version {VERSION}. Upgrade nlqmm to read it."
         )
     try:
         intact = file["sha256"] == _digest(file["content"])
@@ -119,7 +121,7 @@ def _content(raw: bytes, name: str) -> Any:
         intact = False
     if not intact:
         raise LoadError(f"{name} is damaged or was edited: its checksum does not match. {remedy}")
-    return file["content"]
+    return file["content"], version
 
 
 def _digest(content: Any) -> str:

@@ -12,6 +12,7 @@ mixed         Whether it has random effects
 parameters    The curve's parameters
 definitions   The registered models that the curve calls: inputs, parameters and expression
 data          The used columns, with the dropped rows: a frame as `tables` describes it
+notes         The warnings that the data gave, as sentences
 fixed_names   The coefficients, in the order of β
 random_names  The random effects, in the order of u
 clusters      The clusters' labels as text, in the order of the effects; null with no group
@@ -39,6 +40,7 @@ def dump_model(model: BuiltModel) -> dict[str, Any]:
         "parameters": list(model.curve.parameters),
         "definitions": model.curve.definitions,
         "data": dump_frame(model.source[list(model.spec.roles.names)]),
+        "notes": list(model.data_notes),
         **_labels(model),
     }
 
@@ -53,6 +55,11 @@ def load_model(saved: Mapping[str, Any]) -> BuiltModel:
         declared = saved["parameters"], saved["mixed"], saved["definitions"]
         spec = specification.nonlinear(saved["formula"], frame, *effects, options, *declared)
     model = BuiltModel(spec, assemble(spec, frame))
+    # Version 1 kept no warnings about the data, so those that its columns show stand in.
+    if "notes" in saved:
+        if not all(isinstance(note, str) for note in saved["notes"]):
+            raise LoadError("The saved notes are not text: the file is damaged.")
+        model.data_notes = tuple(saved["notes"])
     for key, labels in _labels(model).items():
         if labels != saved[key]:
             raise LoadError(f"The saved {key} do not match the saved data: the file is damaged.")

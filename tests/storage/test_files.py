@@ -134,8 +134,8 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
         (lambda text: "[" * 100_000, "not valid JSON"),
         (lambda text: text.replace('"NaN"', "NaN"), "not valid JSON"),
         (lambda text: "[1, 2]", "not a saved result"),
-        (lambda text: text.replace('"version":1', '"version":2', 1), "newer release"),
-        (lambda text: text.replace('"version":1', '"version":"1"', 1), "no valid version"),
+        (lambda text: text.replace('"version":2', '"version":3', 1), "newer release"),
+        (lambda text: text.replace('"version":2', '"version":"2"', 1), "no valid version"),
         (lambda text: text.replace('"tau":0.4', '"tau":0.5'), "checksum"),
     ],
 )
@@ -191,3 +191,12 @@ def test_only_the_packages_errors_come_from_a_mutated_file(text, path):
             else:
                 repr(loaded), loaded.notes, loaded.predict(), loaded.glance()
     assert refused > 100
+
+
+def test_warnings_about_the_data_are_notes_and_are_saved(path):
+    trees = nlqmm.datasets.load("orange").assign(**{"age.1": 0})
+    with pytest.warns(nlqmm.DataWarning, match="both 'age' and 'age.1'") as caught:
+        result = nlqmm.nls("circumference ~ SSlogis(age, Asym, xmid, scal)", trees)
+    result.save(path)
+    assert str(caught[0].message) in result.notes
+    assert nlqmm.load(path).notes == result.notes

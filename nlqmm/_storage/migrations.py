@@ -1,0 +1,25 @@
+"""Bring the content of an older file to the present format, one version at a time."""
+
+from typing import Any
+
+VERSION = 2
+
+
+def migrate(content: Any, version: int) -> Any:
+    """Return the content, changed in place, as the present release would have written it."""
+    for step in (_from_1,)[version - 1 :]:
+        step(content)
+    return content
+
+
+def _from_1(content: Any) -> None:
+    records = [fit["estimate"] for fit in content["fits"]]
+    for estimate in records:
+        for flag in estimate["flags"]:
+            flag["values"] = []
+    if (bootstrap := content["bootstrap"]) is not None:
+        outcomes = (each for replicate in bootstrap["replicates"] for each in replicate["outcomes"])
+        records += [each for each in outcomes if not isinstance(each, str)]
+    for record in records:
+        power = record.pop("power")
+        record["extra"] = {} if power is None else {"power": power}
