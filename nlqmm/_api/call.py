@@ -1,7 +1,7 @@
 """From a call's arguments to its fits: the one path that every estimator and `update` take."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from nlqmm._api.base import Results, views_of
@@ -14,7 +14,9 @@ from nlqmm._design.start import Earlier, declared_names, resolve_start
 from nlqmm._errors import SpecificationError
 from nlqmm._estimation.diagnosis import Unidentified
 from nlqmm._estimation.driver import estimate
-from nlqmm._estimation.table import ESTIMATORS, METHODS
+from nlqmm._estimation.estimator import Estimator
+from nlqmm._estimation.levels import estimate_levels
+from nlqmm._estimation.table import ESTIMATORS, METHODS, estimator_for
 from nlqmm._formula.clauses import Effects
 from nlqmm._inference.analysis import Analysis
 from nlqmm._inference.fit_notes import fit_notes
@@ -22,12 +24,14 @@ from nlqmm._inference.notes import give_warnings
 from nlqmm._inference.view import FitView
 
 _SHARED = ("formula", "data", "group", "start", "weights", "missing", "control")
+_METHOD = ("method", "scatter", "censored", "effects")
+_LEARNT = "~ 1"  # the scatter that is learnt with no further terms
 ARGUMENTS = {
-    "fit": (*_SHARED, "tau", "fixed", "random", "covariance", "method"),
-    "lqmm": (*_SHARED, "tau", "random", "covariance", "method"),
-    "nlrq": (*_SHARED, "tau", "fixed"),
-    "nlme": (*_SHARED, "fixed", "random", "covariance", "variance"),
-    "nls": (*_SHARED, "fixed"),
+    "fit": (*_SHARED, "tau", "fixed", "random", "covariance", *_METHOD, "where"),
+    "lqmm": (*_SHARED, "tau", "random", "covariance", *_METHOD),
+    "nlrq": (*_SHARED, "tau", "fixed", "where"),
+    "nlme": (*_SHARED, "fixed", "random", "covariance", "variance", "where"),
+    "nls": (*_SHARED, "fixed", "where"),
 }
 
 
@@ -58,6 +62,10 @@ class Call:
     covariance: str = "diag"
     method: str | None = None
     variance: Any = "constant"
+    scatter: str | None = None
+    censored: Any = None
+    effects: str = "normal"
+    where: Mapping[str, str] | None = None
     definitions: Mapping[str, Any] | None = None
 
     @classmethod
@@ -73,7 +81,7 @@ class Call:
                     f"argument. It can change: {', '.join(sorted(takes))}."
                 )
         call = {
-            **model.arguments,
+            **{k: v for k, v in model.arguments.items() if (k, v) != ("scatter", _LEARNT)},
             "formula": model.formula,
             "data": model.source,
             "tau": [view.tau for view in views] if several else settings.tau,
@@ -95,11 +103,9 @@ class Call:
         variance: Any = check_choice("variance", self.variance, ("constant", "power"))
         control = check_control(self.control)
         starts = [_start_at(self.start, tau) for tau in taus]
-        model = self._model(starts[0])
-        fits = tuple(
-            _fit(model, Settings(method, tau, variance, control), resolve_start(given, model))
-            for tau, given in zip(taus, starts, strict=True)
-        )
+        model = self._model(ESTIMATORS[method], starts[0])
+        settings = [Settings(method, tau, variance, control) for tau in taus]
+        fits = _fits(model, settings, [resolve_start(given, model) for given in starts])
         analysis = Analysis(model, fits)
         for position, fit in enumerate(fits):
             if control.verbose:
@@ -107,16 +113,25 @@ class Call:
             give_warnings(fit_notes(model, fit), fit.settings.tau if several else None)
         return analysis, several
 
-    def _model(self, start: Any) -> BuiltModel:
-        shared = ("random", "group", "covariance", "weights", "missing")
+    def _model(self, estimator: Estimator, start: Any) -> BuiltModel:
+        shared = ("random", "group", "covariance", "weights", "missing", *_METHOD[1:])
         options = {name: getattr(self, name) for name in shared}
+        if estimator.at_levels:
+            options["scatter"] = _LEARNT if self.scatter is None else self.scatter
+        for name in ("scatter", "censored"):
+            if options[name] is not None and not estimator.at_levels:
+                raise SpecificationError(
+                    f"{name}= needs method='calibrated', which has a model of the errors. "
+                    f"method={estimator.name!r} has only a working likelihood."
+                )
         if self.function == "lqmm":
             return build_linear_model(self.formula, self.data, **options)
         return build_model(
             self.formula,
             self.data,
             fixed=self.fixed,
-            start_names=declared_names(start, self.formula, self.definitions),
+            where=self.where,
+            start_names=declared_names(start, self.formula, self.definitions, self.where),
             mixed="random" in ARGUMENTS[self.function],
             definitions=self.definitions,
             **options,
@@ -131,12 +146,24 @@ def _start_at(start: Any, tau: float | None) -> Any:
     if isinstance(start, Results):
         view = _closest(views_of(start), tau)
         settings, _, old = view.fit
+        old = old.full or old
         return Earlier(view.model, Start(old.beta, old.cov, old.scale, settings))
     return start
 
 
 def _closest(views: Sequence[FitView], tau: float | None) -> FitView:
     return min(views, key=lambda view: abs(view.fit.settings.level - (tau or 0.5)))
+
+
+def _fits(
+    model: BuiltModel, settings: Sequence[Settings], starts: Sequence[Start]
+) -> tuple[Fit, ...]:
+    at_levels = estimator_for(model.problem, settings[0]).at_levels
+    if at_levels is None:
+        return tuple(_fit(model, *pair) for pair in zip(settings, starts, strict=True))
+    full = _fit(model, replace(settings[0], tau=0.5), starts[0])
+    found = estimate_levels(model.problem, full, [each.level for each in settings])
+    return tuple(Fit(one, full.start, new) for one, new in zip(settings, found, strict=True))
 
 
 def _fit(model: BuiltModel, settings: Settings, start: Start) -> Fit:
@@ -146,7 +173,8 @@ def _fit(model: BuiltModel, settings: Settings, start: Start) -> Fit:
         names = ", ".join(model.fixed_names[at] for at in error.index)
         raise SpecificationError(
             f"The data cannot determine these coefficients separately: {names}. Other values of "
-            "them give the same curve. Remove one, or replace it with a number."
+            "them give the same curve. Remove one, or replace it with a number. For a parameter "
+            "that is only a random effect, write 'name ~ 0' in fixed=."
         ) from None
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, overload
 from nlqmm._api.call import Call
 from nlqmm._api.results import QuantileResults, Result, wrap
 from nlqmm._core.control import Control
+from nlqmm._design.censoring import Censoring
 
 Terms: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
 
@@ -25,6 +26,10 @@ def fit(
     weights: str | None = ...,
     missing: str = ...,
     control: Control | None = ...,
+    scatter: str | None = ...,
+    censored: Censoring = ...,
+    effects: str = ...,
+    where: Mapping[str, str] | None = ...,
 ) -> Result: ...
 @overload
 def fit(
@@ -41,6 +46,10 @@ def fit(
     weights: str | None = ...,
     missing: str = ...,
     control: Control | None = ...,
+    scatter: str | None = ...,
+    censored: Censoring = ...,
+    effects: str = ...,
+    where: Mapping[str, str] | None = ...,
 ) -> QuantileResults: ...
 def fit(
     formula: str,
@@ -56,10 +65,14 @@ def fit(
     weights: str | None = None,
     missing: str = "drop",
     control: Control | None = None,
+    scatter: str | None = None,
+    censored: Censoring = None,
+    effects: str = "normal",
+    where: Mapping[str, str] | None = None,
 ) -> Result | QuantileResults:
     """Fit a nonlinear quantile mixed model.
 
-    The curve's parameters are linear in fixed effects β and in each cluster's normal random
+    The curve's parameters are linear in fixed effects β and in each cluster's random
     effects u. Given u, the curve is the τ-quantile of the response.
 
     Parameters
@@ -74,18 +87,23 @@ def fit(
         The quantile level, strictly between 0 and 1, or several levels.
     fixed : str, list or dict, optional
         Each parameter's linear model, as ``"A + B ~ 1"``, ``["Asym ~ Year * Variety"]`` or
-        ``{"Asym": "Year"}``. A parameter that is left out gets ``~ 1``.
+        ``{"Asym": "Year"}``. A parameter that is left out gets ``~ 1``. ``"eta ~ 0"`` leaves a
+        parameter with only its random effect.
     random : str, list or dict, optional
         Likewise for the random effects, and ``"Asym ~ 1 | Plot"`` names the group too. By
-        default every parameter has one.
+        default every parameter has one. ``"Asym ~ 1 | Block/Plot"`` puts effects at two nested
+        levels, and ``["Asym ~ 1 | Block", "xmid ~ 1 | Block:Plot"]`` gives each level its own.
     group : str, optional
-        The column that labels the clusters. With no group there are no random effects.
+        The column that labels the clusters, or two nested ones as ``"Block/Plot"``. With no group
+        there are no random effects.
     covariance : {"diag", "full", "identity", "compound"}, default "diag"
         The structure of the random effects' covariance matrix. R's names for these, ``pdDiag``,
         ``pdSymm``, ``pdIdent`` and ``pdCompSymm``, also serve.
-    method : {"quadrature", "laplace"}, default "quadrature"
-        ``"quadrature"`` maximises the marginal likelihood, integrated accurately, for up to six
-        random effects. ``"laplace"`` is the algorithm of Geraci's paper, and reproduces its
+    method : {"quadrature", "calibrated", "laplace"}, default "quadrature"
+        ``"calibrated"`` learns the scatter and the shape of the errors, so that each curve lies at
+        its level, and it can forecast. We recommend it for your own data. ``"quadrature"``
+        maximises the paper's likelihood, integrated accurately. Both take up to six random
+        effects. ``"laplace"`` is the algorithm of Geraci's paper, and reproduces its
         tables; its answer depends on the start and on the response's units.
     start : dict, sequence or result, optional
         Starting values for all or some parameters or coefficients, by name; a value for every
@@ -100,6 +118,23 @@ def fit(
         refused.
     control : Control, optional
         Tolerances and other tuning options.
+    scatter : str, optional
+        For ``method="calibrated"``. By default the scatter about the curve is learnt: it may be
+        constant, grow with the curve, or change along its main covariate. ``"constant"`` holds it
+        level. Terms such as ``"~ Sex + log(Dose)"`` are added to its logarithm.
+    censored : str or dict, optional
+        For ``method="calibrated"``. Either a column that is 0 where the response is observed, 1
+        (or True) where the true value is at or below it, and -1 where it is at or above it. Or
+        limits, each a number or a column, as in ``{"below": "LLOQ", "above": 100}``: a response at
+        or beyond a limit is censored there. Limits are in the units of the response's column, even
+        when the formula's left side is ``log(conc)``.
+    effects : {"normal", "laplace", "t"}, default "normal"
+        The distribution of the random effects, for the default and the calibrated method. The
+        double exponential and Student's t (4 degrees of freedom) give wild clusters less say.
+        ``cov_re`` is always their covariance.
+    where : dict, optional
+        Named steps of the curve, in order, as in ``{"ke": "exp(lCl - lV)"}``. The curve and later
+        steps may use each name.
 
     Returns
     -------
@@ -145,7 +180,7 @@ def lqmm(
     data: Any,
     tau: float = ...,
     *,
-    random: str = ...,
+    random: str | Sequence[str] = ...,
     group: str | None = ...,
     covariance: str = ...,
     method: str = ...,
@@ -153,6 +188,9 @@ def lqmm(
     weights: str | None = ...,
     missing: str = ...,
     control: Control | None = ...,
+    scatter: str | None = ...,
+    censored: Censoring = ...,
+    effects: str = ...,
 ) -> Result: ...
 @overload
 def lqmm(
@@ -160,7 +198,7 @@ def lqmm(
     data: Any,
     tau: Iterable[float],
     *,
-    random: str = ...,
+    random: str | Sequence[str] = ...,
     group: str | None = ...,
     covariance: str = ...,
     method: str = ...,
@@ -168,13 +206,16 @@ def lqmm(
     weights: str | None = ...,
     missing: str = ...,
     control: Control | None = ...,
+    scatter: str | None = ...,
+    censored: Censoring = ...,
+    effects: str = ...,
 ) -> QuantileResults: ...
 def lqmm(
     formula: str,
     data: Any,
     tau: float | Iterable[float] = 0.5,
     *,
-    random: str = "~ 1",
+    random: str | Sequence[str] = "~ 1",
     group: str | None = None,
     covariance: str = "diag",
     method: str = "quadrature",
@@ -182,6 +223,9 @@ def lqmm(
     weights: str | None = None,
     missing: str = "drop",
     control: Control | None = None,
+    scatter: str | None = None,
+    censored: Censoring = None,
+    effects: str = "normal",
 ) -> Result | QuantileResults:
     """Fit a linear quantile mixed model.
 
@@ -191,10 +235,10 @@ def lqmm(
         A linear model, such as ``"distance ~ age * Sex"``.
     data, tau
         As in `fit`.
-    random : str, default "~ 1"
+    random : str or list of str, default "~ 1"
         The terms with random effects, such as ``"~ age"``. ``"~ age | Subject"`` names the group
-        too.
-    group, covariance, method, start, weights, missing, control
+        too. With nested groups, a list gives each level its own terms.
+    group, covariance, method, start, weights, missing, control, scatter, censored, effects
         As in `fit`.
 
     Returns
@@ -225,6 +269,7 @@ def nlrq(
     weights: str | None = ...,
     missing: str = ...,
     control: Control | None = ...,
+    where: Mapping[str, str] | None = ...,
 ) -> Result: ...
 @overload
 def nlrq(
@@ -238,6 +283,7 @@ def nlrq(
     weights: str | None = ...,
     missing: str = ...,
     control: Control | None = ...,
+    where: Mapping[str, str] | None = ...,
 ) -> QuantileResults: ...
 def nlrq(
     formula: str,
@@ -250,6 +296,7 @@ def nlrq(
     weights: str | None = None,
     missing: str = "drop",
     control: Control | None = None,
+    where: Mapping[str, str] | None = None,
 ) -> Result | QuantileResults:
     """Fit a nonlinear quantile regression: a centile curve of the whole population.
 
@@ -260,7 +307,7 @@ def nlrq(
     group : str, optional
         The column that labels the clusters that the bootstrap resamples. It does not change the
         estimates. By default the rows are resampled.
-    start, weights, missing, control
+    start, weights, missing, control, where
         As in `fit`.
 
     Returns
@@ -284,6 +331,7 @@ def nlme(
     weights: str | None = None,
     missing: str = "drop",
     control: Control | None = None,
+    where: Mapping[str, str] | None = None,
 ) -> Result:
     """Fit a nonlinear mixed model for the mean, by maximum likelihood as R's ``nlme`` does.
 
@@ -294,7 +342,7 @@ def nlme(
     variance : {"constant", "power"}, default "constant"
         ``"power"`` makes the residual SD σ times a power of the fitted value, like R's
         ``varPower``.
-    start, weights, missing, control
+    start, weights, missing, control, where
         As in `fit`.
 
     Returns
@@ -315,6 +363,7 @@ def nls(
     weights: str | None = None,
     missing: str = "drop",
     control: Control | None = None,
+    where: Mapping[str, str] | None = None,
 ) -> Result:
     """Fit a curve by nonlinear least squares.
 
@@ -325,7 +374,7 @@ def nls(
     group : str, optional
         The column that labels the clusters that the bootstrap resamples. It changes neither the
         estimates nor the model-based standard errors.
-    start, weights, missing, control
+    start, weights, missing, control, where
         As in `fit`. Weights count copies; unlike those of R's ``nls``, they are not precisions.
 
     Returns

@@ -41,6 +41,10 @@ class AsymmetricLaplace:
         """Return the same model with another width."""
         return replace(self, width=width)
 
+    def penalty(self) -> tuple[float, Array]:
+        """Return no penalty."""
+        return 0.0, np.zeros(1)
+
     def constant(self, problem: Problem) -> tuple[Array, Array]:
         """Return the normalising constant, less the offset that smoothing adds to the loss."""
         spread = self.tau * (1 - self.tau)

@@ -36,7 +36,8 @@ class Structure:
         """Return the ξ that is most likely for normal effects with these second moments (q, q)."""
         squares = np.einsum("aij,aij->a", self.basis, self.basis)
         if self.name == "full":
-            return self.chain(cholesky(moments))
+            linked = self.basis.sum(axis=0)  # effects at different levels are independent
+            return self.chain(cholesky(moments * (linked + linked.T > 0)))
         # The other bases are projections that sum to the identity.
         return np.sqrt(np.maximum(self.chain(moments) / squares, 0))
 
@@ -55,6 +56,15 @@ def structure(name: str, q: int) -> Structure:
         mean = np.full((q, q), 1 / q)
         basis = [mean, eye - mean]
     return Structure(name, np.reshape(basis, (len(basis), q, q)))
+
+
+@cache
+def nested_structure(name: str, outer: tuple[bool, ...]) -> Structure:
+    """Return a structure at each of two independent levels, with the ``outer`` one's ξ first."""
+    eye, bases = np.eye(len(outer)), []
+    for level in (np.array(outer), ~np.array(outer)):
+        bases.append(eye[:, level] @ structure(name, int(level.sum())).basis @ eye[level])
+    return Structure(name, np.concatenate(bases))
 
 
 def cholesky(cov: Array) -> Array:

@@ -49,6 +49,9 @@ class ErrorModel(Protocol):
     def smoothed(self, width: float) -> Self:
         """Return the same model with another `width`."""
 
+    def penalty(self) -> tuple[float, Array]:
+        """Return what is taken from the log-likelihood to keep η moderate, and its slopes."""
+
     def constant(self, problem: Problem) -> tuple[Array, Array]:
         """Return the part (M,) of each cluster's log density that no node changes, and its slopes.
 

@@ -25,7 +25,16 @@ EXTRA = {
         "Variance power",
         "The residual SD is its factor times |fitted value| to the variance power.",
     ),
+    "skewness": Parameter("Error skewness"),
+    "tails": Parameter("Error tail weight", lowest=0.0),
+    "outliers": Parameter("Outlier share", lowest=0.0),
 }
+SCATTER_TERM = "scatter."  # starts the name of a term of the user's in the logarithm of the scale
+
+
+def parameter(name: str) -> Parameter:
+    """Return the description of a name in an estimate's ``extra``."""
+    return Parameter(name) if name.startswith(SCATTER_TERM) else EXTRA[name]
 
 
 @dataclass(frozen=True, eq=False)

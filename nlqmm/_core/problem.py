@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from nlqmm._core.covariance import Structure, structure
-from nlqmm._core.effects import NORMAL, EffectsLaw
+from nlqmm._core.covariance import Structure, nested_structure, structure
+from nlqmm._core.effects import LAWS, EffectsLaw
+from nlqmm._core.nesting import Nesting
+from nlqmm._core.scatter import Scatter
 from nlqmm._formula.curve import Curve
 from nlqmm._typing import Array, Indices
 
@@ -27,12 +29,20 @@ class Rows:
         One for each of ``curve.covariates``.
     fixed, random : tuple of (N, p_s) and of (N, q_s) arrays
         One for each of ``curve.parameters``. A block of G may have no columns.
+    scatter : Scatter or None
+        What a scale that is learnt may depend on.
     """
 
     curve: Curve
     x: tuple[Array, ...]
     fixed: tuple[Array, ...]
     random: tuple[Array, ...]
+    scatter: Scatter | None = field(default=None, kw_only=True)
+
+    def at(self, rows: Indices | slice) -> Rows:
+        """Return some of the rows, which may repeat."""
+        parts = (tuple(array[rows] for array in each) for each in (self.x, self.fixed, self.random))
+        return Rows(self.curve, *parts, scatter=self.scatter and self.scatter.take(rows))
 
     @cached_property
     def fixed_slices(self) -> tuple[slice, ...]:
@@ -55,8 +65,12 @@ class Rows:
         return self.random_slices[-1].stop
 
     def phi(self, beta: Array, u: Array | None = None) -> list[Array]:
-        """Return each parameter's (N,) values, from β (p,) and each row's effects u (N, q)."""
-        phi = [block @ beta[at] for block, at in zip(self.fixed, self.fixed_slices, strict=True)]
+        """Return each parameter's (N,) values, from β (p,) or (N, p) and effects u (N, q)."""
+        pairs = zip(self.fixed, self.fixed_slices, strict=True)
+        if beta.ndim == 1:
+            phi = [block @ beta[at] for block, at in pairs]
+        else:
+            phi = [np.einsum("nk,nk->n", block, beta[:, at]) for block, at in pairs]
         if u is not None:
             for s, (block, at) in enumerate(zip(self.random, self.random_slices, strict=True)):
                 if block.shape[1]:
@@ -86,18 +100,52 @@ class Problem(Rows):
         How many times each cluster counts.
     covariance : {"diag", "full", "identity", "compound"}
     effects_law : EffectsLaw
+    censored : (N,) array of int, or None
+        1 where the response is known only to be at most y, −1 where it is at least y, and else 0.
+    nesting : Nesting or None
+        The groups in which the clusters lie, if there are two levels.
     """
 
     y: Array
     sizes: Indices
     weights: Array
     covariance: str
-    effects_law: EffectsLaw = NORMAL
+    effects_law: EffectsLaw = LAWS["normal"]
+    censored: Array | None = None
+    nesting: Nesting | None = None
 
     @property
     def form(self) -> Structure:
         """The structure of Σ."""
-        return structure(self.covariance, self.q)
+        if self.nesting is None:
+            return structure(self.covariance, self.q)
+        return nested_structure(self.covariance, tuple(self.nesting.outer.tolist()))
+
+    @property
+    def n_units(self) -> int:
+        """Number of independent units: the clusters, or the groups that hold them."""
+        return len(self.sizes if self.nesting is None else self.nesting.sizes)
+
+    @cached_property
+    def unit_weights(self) -> Array:
+        """Each independent unit's weight."""
+        return self.weights if self.nesting is None else self.weights[self.nesting.offsets]
+
+    @cached_property
+    def observed(self) -> Array:
+        """Number of each cluster's rows that are not censored, (M,)."""
+        if self.censored is None:
+            return self.sizes
+        return np.add.reduceat(1 * (self.censored == 0), self.offsets)
+
+    def squared_length(self, v: Array) -> Array:
+        """Return each cluster's share (M,) of |v|², in which a group's effects count once."""
+        shared = v if self.nesting is None else v * self.nesting.shares
+        return np.einsum("mk,mk->m", shared, v)
+
+    def over_unit(self, values: Array) -> Array:
+        """Return for each cluster the sum of some values (M,) over its independent unit."""
+        return values if self.nesting is None else self.nesting.total(values)[self.nesting.group]
 
     @cached_property
     def offsets(self) -> Indices:
@@ -126,26 +174,39 @@ class Problem(Rows):
 
     def pooled(self) -> Problem:
         """Return the problem without its random effects."""
-        return replace(self, random=tuple(block[:, :0] for block in self.random))
+        return replace(self, random=tuple(block[:, :0] for block in self.random), nesting=None)
 
     def take(self, clusters: Indices) -> Problem:
         """Return the problem made of these clusters, which may repeat."""
-        sizes = self.sizes[clusters]
-        shifts = self.offsets[clusters] - (np.cumsum(sizes) - sizes)
-        rows = np.arange(sizes.sum()) + np.repeat(shifts, sizes)
+        rows = members(self.sizes, clusters)
+        part = self.at(rows)
         return replace(
             self,
-            x=tuple(column[rows] for column in self.x),
-            fixed=tuple(block[rows] for block in self.fixed),
-            random=tuple(block[rows] for block in self.random),
+            x=part.x,
+            fixed=part.fixed,
+            random=part.random,
+            scatter=part.scatter,
             y=self.y[rows],
-            sizes=sizes,
+            sizes=self.sizes[clusters],
             weights=self.weights[clusters],
+            censored=None if self.censored is None else self.censored[rows],
+            nesting=self.nesting and self.nesting.take(clusters),
         )
 
     def resample(self, counts: Indices) -> Problem:
-        """Return the problem with cluster i taken ``counts[i]`` times, as a weight."""
+        """Return the problem with independent unit i taken ``counts[i]`` times, as a weight."""
+        counts = self.by_cluster(counts)
         return replace(self, weights=self.weights * counts).take(np.flatnonzero(counts))
+
+    def by_cluster(self, values: Array) -> Array:
+        """Return each cluster's value (M, ...), from those of the independent units."""
+        return values if self.nesting is None else values[self.nesting.group]
+
+
+def members(sizes: Indices, chosen: Indices) -> Indices:
+    """Return the positions of the members of some runs, when runs of these sizes lie end to end."""
+    own = sizes[chosen]
+    return np.arange(own.sum()) + np.repeat(np.cumsum(sizes)[chosen] - np.cumsum(own), own)
 
 
 def _slices(blocks: tuple[Array, ...]) -> tuple[slice, ...]:

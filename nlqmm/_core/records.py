@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from nlqmm._core.control import Control
+from nlqmm._core.learnt_errors import LearntErrors
 from nlqmm._core.problem import Problem
 from nlqmm._typing import Array
 
@@ -19,6 +20,8 @@ FLAG_INDEX = {
     "several_peaks": "random",
     "outlier": "row",
     "fallback": "random",
+    "beyond_limits": "random",
+    "ties": "random",
 }
 
 
@@ -80,6 +83,8 @@ class Flag:
     ``unidentified``: the data barely determine the fixed effects in ``index``.
     ``several_peaks``: some clusters fit in two distant ways, so the maximum may be a local one.
     ``outlier``: the row at ``index[0]`` holds most of the loss.
+    ``beyond_limits``: the curve lies beyond a limit of measurement at ``values[0]`` of the rows.
+    ``ties``: the curve sits on the response ``values[0]``, which ``values[1]`` of the rows share.
     ``fallback``: a starting fit failed; ``detail`` is a sentence on what replaced it.
 
     ``values`` are any numbers that the words need.
@@ -118,6 +123,10 @@ class Estimate:
         The errors' parameters besides σ, under their names in `layout.EXTRA`.
     nodes, integration_error : int and float, or None
         Quadrature's nodes for each cluster, and the estimated error of ``loglik``.
+    errors : LearntErrors or None
+        The errors of a full model, which describes the whole distribution of the response.
+    full, loadings : Estimate and (q,) array, or None
+        The full model from which a calibrated level was made, and the diagonal of its Λ.
     """
 
     beta: Array
@@ -135,6 +144,9 @@ class Estimate:
     extra: dict[str, float] = field(default_factory=dict)
     nodes: int | None = None
     integration_error: float | None = None
+    errors: LearntErrors | None = None
+    full: "Estimate | None" = None
+    loadings: Array | None = None
 
 
 class Fit(NamedTuple):

@@ -33,16 +33,20 @@ _ELAPSED = (
 
 @dataclass(frozen=True)
 class Roles:
-    """Names of the columns that are needed as numbers, as labels, and as their type decides."""
+    """Names of the columns that are needed as numbers, as labels, and as their type decides.
+
+    The ``optional`` ones are numbers that a row may lack.
+    """
 
     numbers: Collection[str] = ()
     labels: Collection[str] = ()
     either: Collection[str] = ()
+    optional: Collection[str] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
         """All of them, each once."""
-        return tuple(dict.fromkeys([*self.numbers, *self.either, *self.labels]))
+        return tuple(dict.fromkeys([*self.numbers, *self.either, *self.labels, *self.optional]))
 
 
 def numbers(series: pd.Series, advice: str = "") -> Array:
@@ -87,6 +91,9 @@ def clean(frame: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, dict[str, Ar
     cleaned, cautions = pd.DataFrame(frame, copy=True), list[str]()
     missing = {}
     for name, series in originals.items():
+        if name in roles.optional and name not in (*roles.either, *roles.labels):
+            cleaned[name] = numbers(series)
+            continue
         factor = is_factor(series)
         if name in roles.either and not factor and series.dtype.kind not in "biuf":
             if name in roles.labels or name in roles.numbers:
@@ -138,8 +145,10 @@ def _remedy(value: Any, name: str) -> str:
         )
     if text.startswith(("<", ">", "≤", "≥")) or re.fullmatch(r"(?i)[bl]*(lq|ql|lo[dq])", text):
         return (
-            "nlqmm does not model values beyond a limit of measurement: replace them with "
-            "numbers, or with NaN to drop the rows. Either choice can bias the fit."
+            "For values beyond a limit of measurement, write the limit in their place and pass "
+            "method='calibrated' with censored={'below': limit} or {'above': limit}. The limit "
+            "may be a number or a column. Substituting other values, or dropping the rows, can "
+            "bias the fit."
         )
     return (
         "Replace such values with plain numbers, or with NaN if they are missing: "

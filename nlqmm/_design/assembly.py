@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
+from nlqmm._core.effects import LAWS
+from nlqmm._core.nesting import Nesting
 from nlqmm._core.problem import Problem
 from nlqmm._data.columns import clean, finite_numbers
-from nlqmm._data.labels import levels_of
 from nlqmm._data.misreadings import label_cautions, reading_cautions
 from nlqmm._design import estimability
+from nlqmm._design.censoring import read_response
 from nlqmm._design.encoders import Factor
+from nlqmm._design.groups import Groups
 from nlqmm._design.matrices import Block, Design
+from nlqmm._design.scatter import ScatterDesign, main_covariate
 from nlqmm._design.specification import Specification
 from nlqmm._typing import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
-    """A problem with its labels. Row i of the problem is row ``order[i]`` of ``data``."""
+    """A problem with its labels. Row i of the problem is row ``order[i]`` of ``data``.
+
+    With nested groups, ``random_names`` are the ``effect_names`` with their level after a bar.
+    """
 
     problem: Problem
     design: Design
@@ -29,14 +37,16 @@ class Assembly:
     data: pd.DataFrame
     order: Indices
     clusters: pd.Index
+    groups: Groups | None
     fixed_names: tuple[str, ...]
     random_names: tuple[str, ...]
+    effect_names: tuple[str, ...]
     cautions: tuple[str, ...]
 
 
 def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     """Clean, check, encode and sort the rows. Warnings are returned, not given."""
-    group, weighted = spec.arguments["group"], spec.arguments["weights"]
+    weighted = spec.arguments["weights"]
     source, missing, cautions = clean(frame, spec.roles)
     complete = estimability.complete_rows(
         missing, source.index, spec.arguments["missing"], cautions
@@ -44,46 +54,81 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     data = source if complete.all() else source.take(np.flatnonzero(complete))
     cautions += reading_cautions(data, spec.roles.names)
 
-    y = spec.response.evaluate(data)
+    y, censored = read_response(spec.response, spec.arguments.get("censored"), data)
     weights = np.ones(len(y))
     if weighted is not None:
         weights = finite_numbers(data, weighted)
         estimability.check_weights(weights, weighted, data.index)
-    if group is not None:
-        cluster, clusters = levels_of(data[group])
-        estimability.check_clusters(group, clusters, len(y), bool(spec.random))
-        cautions += label_cautions(group, clusters)
+    groups = None
+    if spec.levels:
+        groups, cluster = Groups.learn(data, spec.levels, mixed=bool(spec.random))
+        for name, labels in zip(groups.columns, groups.labels, strict=True):
+            cautions += label_cautions(name, labels)
 
     estimability.check_unique([variable.label for variable in spec.variables])
     design = Design.learn(spec, data)
-    fixed_names, random_names = _names(spec, design.fixed), _names(spec, design.random)
+    fixed_names = tuple(name for names in _names(spec, design.fixed) for name in names)
+    pairs = zip(_names(spec, design.outer), _names(spec, design.random), strict=True)
+    effects = [(name, not k) for pair in pairs for k in (0, 1) for name in pair[k]]
+    random_names = effect_names = tuple(name for name, _ in effects)
+    estimability.check_observed(censored, len(fixed_names))
     estimability.check_size(y, spec.response.text, len(fixed_names))
     for encoder in design.encoders.values():
         if isinstance(encoder, Factor):
             cautions += label_cautions(encoder.variable.argument.text, encoder.levels)
     x, values = design.read(data)
 
-    if group is None:
-        order = _canonical_order([*x, *values.values(), y, weights])
+    if "scatter" in spec.arguments:
+        within = cluster if groups else np.zeros(len(y), np.intp)
+        scatter = _scatter(spec, design, x, values, y, censored, weights, within)
+        design = replace(design, scatter=scatter)
+
+    keys, nesting = [*x, *values.values(), y, *([] if censored is None else [censored])], None
+    if groups is None:
+        order = _canonical_order([*keys, weights])
         clusters, sizes, weights = data.index[order], np.ones(len(y), np.intp), weights[order]
     else:
-        order = _canonical_order([cluster, *x, *values.values(), y])
-        clusters, sizes = clusters.rename(group), np.bincount(cluster)
+        order = _canonical_order([cluster, *keys])
+        clusters, sizes = groups.clusters, np.bincount(cluster)
         advice = "A weight counts copies of a whole cluster. It is no precision, as R's are."
-        weights = estimability.per_cluster(
-            weights, cluster, clusters, f"The weights {weighted!r}", advice
-        )
+        weights = groups.per_unit(weights, cluster, f"The weights {weighted!r}", advice)[
+            groups.unit
+        ]
+        if spec.outer:
+            nesting = Nesting(np.array([outer for _, outer in effects]), groups.unit)
+            random_names = tuple(f"{name} | {groups.columns[not out]}" for name, out in effects)
     rows = design.rows([v[order] for v in x], {k: v[order] for k, v in values.items()}, len(y))
     covariance = spec.arguments["covariance"]
     problem = Problem(
-        spec.curve, rows.x, rows.fixed, rows.random, y[order], sizes, weights, covariance
+        spec.curve,
+        rows.x,
+        rows.fixed,
+        rows.random,
+        y[order],
+        sizes,
+        weights,
+        covariance,
+        LAWS[spec.arguments.get("effects", "normal")],
+        None if censored is None else censored[order],
+        nesting,
+        scatter=rows.scatter,
     )
     _check_effects(problem, fixed_names, random_names)
     for array in (*problem.x, *problem.fixed, *problem.random, problem.y, sizes, weights):
         array.flags.writeable = False
     notes = tuple(dict.fromkeys(cautions))
     return Assembly(
-        problem, design, source, data, order, clusters, fixed_names, random_names, notes
+        problem,
+        design,
+        source,
+        data,
+        order,
+        clusters,
+        groups,
+        fixed_names,
+        random_names,
+        effect_names,
+        notes,
     )
 
 
@@ -92,24 +137,52 @@ def _canonical_order(keys: Sequence[Array]) -> Indices:
     return np.lexsort([key for key in reversed(keys) if (key != key[0]).any()])
 
 
-def _names(spec: Specification, blocks: Sequence[Block]) -> tuple[str, ...]:
-    names: list[str] = []
+def _scatter(
+    spec: Specification,
+    design: Design,
+    x: Sequence[Array],
+    values: Mapping[str, Array],
+    y: Array,
+    censored: Array | None,
+    weights: Array,
+    cluster: Indices,
+) -> ScatterDesign:
+    if spec.scatter is None:
+        return ScatterDesign()
+    ones, names = np.ones((len(y), 1)), design.scatter_terms.names
+    terms = design.scatter_terms.matrix(values, ones)
+    estimability.check_rank(np.hstack([ones, terms]), ["Intercept", *names], "scatter")
+    covariates = design.covariates(x, values)
+    along = main_covariate(covariates, spec.curve.covariates, cluster)
+    observed = np.ones(len(y), dtype=bool) if censored is None else censored == 0
+    return ScatterDesign.learn(covariates, along, terms, names, y, observed, weights)
+
+
+def _names(spec: Specification, blocks: Sequence[Block]) -> list[Sequence[str]]:
+    """Name each parameter's coefficients."""
+    names: list[Sequence[str]] = []
     for parameter, block in zip(spec.curve.parameters, blocks, strict=True):
         if spec.linear:
-            names += block.names
+            names.append(block.names)
         elif block.products == ((),):
-            names.append(parameter)
+            names.append([parameter])
         else:
-            names += [f"{parameter}.{name}" for name in block.names]
-    estimability.check_unique(names)
-    return tuple(names)
+            names.append([f"{parameter}.{name}" for name in block.names])
+    estimability.check_unique([name for each in names for name in each])
+    return names
 
 
 def _check_effects(problem: Problem, fixed: Sequence[str], random: Sequence[str]) -> None:
     for block, at in zip(problem.fixed, problem.fixed_slices, strict=True):
         estimability.check_rank(block, fixed[at], "fixed")
-    for block, at in zip(problem.random, problem.random_slices, strict=True):
-        estimability.check_rank(block, random[at], "random")
-        if block.shape[1] > 1:
-            first = problem.offsets[problem.cluster]
-            estimability.check_variances(block, first, random[at], problem.covariance)
+    levels = [(np.ones(problem.q, dtype=bool), problem.offsets)]
+    if (nesting := problem.nesting) is not None:
+        firsts = problem.offsets[nesting.offsets][nesting.group]
+        levels = [(nesting.outer, firsts), (~nesting.outer, problem.offsets)]
+    for whole, at in zip(problem.random, problem.random_slices, strict=True):
+        for own, firsts in levels:
+            block, names = whole[:, own[at]], list(compress(random[at], own[at]))
+            estimability.check_rank(block, names, "random")
+            if block.shape[1] > 1:
+                first = firsts[problem.cluster]
+                estimability.check_variances(block, first, names, problem.covariance)

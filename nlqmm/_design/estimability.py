@@ -72,6 +72,16 @@ def check_clusters(group: str, labels: pd.Index, rows: int, mixed: bool) -> None
         )
 
 
+def check_observed(censored: Array | None, p: int) -> None:
+    """Refuse data in which nearly every row is censored."""
+    if censored is not None and (observed := int(np.sum(censored == 0))) <= p:
+        raise DataError(
+            f"Only {observed} of {len(censored)} rows are not censored, and the model has {p} "
+            "coefficient(s). Check censored=: limits are in the units of the response's column, "
+            "and in a column of codes 0 means observed."
+        )
+
+
 def check_weights(weights: Array, name: str, index: pd.Index) -> None:
     """Refuse weights that are not positive."""
     if (weights <= 0).any():

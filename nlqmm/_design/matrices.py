@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from nlqmm._core.problem import Rows
 from nlqmm._data.columns import finite_numbers
 from nlqmm._design.encoders import Encoder, Factor, learn
 from nlqmm._design.formulaic_compat import Product, coding
+from nlqmm._design.scatter import ScatterDesign
 from nlqmm._design.specification import Specification
 from nlqmm._design.terms import Terms
 from nlqmm._errors import DataError, SpecificationError
@@ -70,31 +71,44 @@ _NO_COLUMNS = Block({}, ())
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A curve with a block of F and one of G for each of its parameters."""
+    """A curve with a block of F and one of G for each of its parameters.
+
+    With nested groups, a parameter's block of G has the ``outer`` columns and then the ``random``
+    ones. A model with a learnt scale also has its ``scatter``, and the user's terms for it.
+    """
 
     curve: Curve
     fixed: tuple[Block, ...]
     random: tuple[Block, ...]
+    outer: tuple[Block, ...]
+    scatter_terms: Block = _NO_COLUMNS
+    scatter: ScatterDesign | None = None
 
     @classmethod
     def learn(cls, spec: Specification, frame: pd.DataFrame) -> Design:
         """Learn levels and transforms from the cleaned and complete rows of the fit."""
         encoders = {variable.label: learn(variable, frame) for variable in spec.variables}
-        fixed, random = (
+        fixed, random, outer = (
             tuple(
-                _block(side[name], encoders) if name in side else _NO_COLUMNS
+                _block(side[name], encoders)
+                if name in side and not (side is spec.fixed and side[name].is_empty)
+                else _NO_COLUMNS
                 for name in spec.curve.parameters
             )
-            for side in (spec.fixed, spec.random)
+            for side in (spec.fixed, spec.random, spec.outer)
         )
-        return cls(spec.curve, fixed, random)
+        terms = _NO_COLUMNS if spec.scatter is None else _block(spec.scatter, encoders)
+        if spec.scatter is not None and () not in terms.products:
+            raise SpecificationError("scatter always has an intercept. Leave out the 0 or - 1.")
+        terms = replace(terms, products=tuple(filter(None, terms.products)))  # σ is the intercept
+        return cls(spec.curve, fixed, random, outer, terms)
 
     @cached_property
     def encoders(self) -> dict[str, Encoder]:
         """Every variable's encoder, by its label."""
         return {
             encoder.variable.label: encoder
-            for block in self.fixed + self.random
+            for block in (*self.fixed, *self.random, *self.outer, self.scatter_terms)
             for encoder in block.encoders.values()
         }
 
@@ -112,23 +126,40 @@ class Design:
         """All the columns that it reads."""
         return tuple(dict.fromkeys(self.curve.covariates + _columns(self.encoders.values())))
 
-    def pooled(self) -> Design:
-        """Return the design without its random effects."""
-        return Design(self.curve, self.fixed, (_NO_COLUMNS,) * len(self.fixed))
+    def reduced(self, *, effects: bool, scatter: bool) -> Design:
+        """Return the design with or without its random effects and its scatter."""
+        none = (_NO_COLUMNS,) * len(self.fixed)
+        design = self if effects else replace(self, random=none, outer=none)
+        return design if scatter else replace(design, scatter_terms=_NO_COLUMNS, scatter=None)
+
+    def covariates(self, x: Sequence[Array], values: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the numbers (N,) on which the curve with no random effects depends."""
+        encoders = (each for block in self.fixed for each in block.encoders.values())
+        labels = [each.variable.label for each in encoders if not isinstance(each, Factor)]
+        return dict(zip(self.curve.covariates, x, strict=True)) | {k: values[k] for k in labels}
 
     def read(self, frame: pd.DataFrame) -> tuple[list[Array], dict[str, Array]]:
         """Return the (N,) values of the curve's covariates, and of the terms' variables."""
         x = [finite_numbers(frame, name) for name in self.curve.covariates]
         return x, {label: encoder.read(frame) for label, encoder in self.encoders.items()}
 
-    def rows(self, x: Iterable[Array], values: Mapping[str, Array], count: int) -> Rows:
+    def rows(self, x: Sequence[Array], values: Mapping[str, Array], count: int) -> Rows:
         """Return ``count`` rows from what `read` gave."""
-        ones = np.ones((count, 1))
+        ones, scatter = np.ones((count, 1)), None
+        if self.scatter is not None:
+            terms = self.scatter_terms.matrix(values, ones)
+            scatter = self.scatter.rows(self.covariates(x, values), terms)
         return Rows(
             self.curve,
             tuple(x),
             tuple(block.matrix(values, ones) for block in self.fixed),
-            tuple(block.matrix(values, ones) for block in self.random),
+            tuple(
+                np.hstack([outer.matrix(values, ones), inner.matrix(values, ones)])
+                if outer.products
+                else inner.matrix(values, ones)
+                for outer, inner in zip(self.outer, self.random, strict=True)
+            ),
+            scatter=scatter,
         )
 
 

@@ -12,10 +12,9 @@ import pandas as pd
 from nlqmm._core.problem import Rows
 from nlqmm._data.columns import numbers
 from nlqmm._data.frames import as_frame, column, name_rows
-from nlqmm._data.labels import levels_of, match
+from nlqmm._data.labels import levels_of
 from nlqmm._design import specification
 from nlqmm._design.assembly import Assembly, assemble
-from nlqmm._design.estimability import per_cluster
 from nlqmm._design.specification import Specification
 from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
 from nlqmm._formula.clauses import Effects
@@ -46,13 +45,15 @@ class BuiltModel:
         self.weights: str | None = spec.arguments["weights"]
         self.covariance: str = spec.arguments["covariance"]
         self.problem, self.clusters = parts.problem, parts.clusters
+        self.groups, self.effect_names = parts.groups, parts.effect_names
         self.fixed_names, self.random_names = parts.fixed_names, parts.random_names
         self.source, self.data = parts.source, parts.data
         self.n_dropped = len(self.source) - len(self.data)
         # Dropped rows have a note of their own.
         self.data_notes = tuple(text for text in parts.cautions if not text.startswith("Dropped "))
-        self.factors = parts.design.factors
-        self.numeric = tuple(name for name in parts.design.columns if name not in self.factors)
+        predictors = parts.design.reduced(effects=True, scatter=False)
+        self.factors, self.scatter = predictors.factors, parts.design.scatter
+        self.numeric = tuple(name for name in predictors.columns if name not in self.factors)
 
     @property
     def endog(self) -> pd.Series:
@@ -79,10 +80,10 @@ class BuiltModel:
         result[self._order] = values
         return result
 
-    def encode(self, newdata: Any, *, effects: bool) -> NewRows:
+    def encode(self, newdata: Any, *, effects: bool, scatter: bool = False) -> NewRows:
         """Code new rows as the fitted ones were. Without effects, G has no columns."""
         frame = as_frame(newdata)
-        design = self._design if effects else self._design.pooled()
+        design = self._design.reduced(effects=effects, scatter=scatter)
         complete, factors = np.ones(len(frame), dtype=bool), design.factors
         for name in design.columns:
             series = column(frame, name, "The model needs it to predict. ")
@@ -93,17 +94,19 @@ class BuiltModel:
     def cluster_codes(self, newdata: Any) -> Indices:
         """Return each new row's position in ``clusters``, or -1 if it has none."""
         frame = as_frame(newdata)
-        if self.group is None or self.group not in frame.columns:
-            return np.full(len(frame), -1, dtype=np.intp)
-        codes, labels = levels_of(column(frame, self.group))
-        return np.append(match(labels, self.clusters), -1)[codes]
+        return np.full(len(frame), -1) if self.groups is None else self.groups.codes(frame)
+
+    @property
+    def units(self) -> pd.Index:
+        """The labels of the independent units, which the bootstrap resamples."""
+        return self.clusters if self.groups is None else self.groups.units
 
     def strata_codes(self, columns: str | Sequence[str]) -> Indices:
-        """Return each cluster's stratum (M,), from columns constant within clusters."""
+        """Return each independent unit's stratum, from columns that are constant within units."""
         names = list(columns) if isinstance(columns, list | tuple) else [columns]
         if not all(isinstance(name, str) for name in names):
             raise SpecificationError("strata must be a column's name, or a list of names.")
-        strata = np.zeros(len(self.clusters), dtype=np.intp)
+        strata = np.zeros(self.problem.n_units, dtype=np.intp)
         for name in map(str, names):
             codes, levels = levels_of(column(self.data, name))
             if (codes < 0).any():
@@ -112,7 +115,9 @@ class BuiltModel:
                     "Give every cluster a stratum."
                 )
             what, advice = f"The strata {name!r}", "Stratify by a property of whole clusters."
-            own = per_cluster(codes[self._order], self.problem.cluster, self.clusters, what, advice)
+            own = codes[self._order]
+            if self.groups is not None:
+                own = self.groups.per_unit(own, self.problem.cluster, what, advice)
             strata = np.unique(strata * len(levels) + own, return_inverse=True)[1]
         return strata
 
@@ -130,6 +135,7 @@ def build_model(
     start_names: Collection[str] = (),
     mixed: bool = True,
     definitions: Mapping[str, Any] | None = None,
+    **others: Any,
 ) -> BuiltModel:
     """Build a nonlinear model from the arguments of `nlqmm.fit`.
 
@@ -138,6 +144,7 @@ def build_model(
     """
     frame = as_frame(data)
     options = {"group": group, "covariance": covariance, "weights": weights, "missing": missing}
+    options |= others
     spec = specification.nonlinear(
         formula, frame, fixed, random, options, start_names, mixed, definitions
     )
@@ -148,15 +155,17 @@ def build_linear_model(
     formula: str,
     data: Any,
     *,
-    random: str | None = "~ 1",
+    random: str | Sequence[str] | None = "~ 1",
     group: str | None = None,
     covariance: str = "diag",
     weights: str | None = None,
     missing: str = "drop",
+    **others: Any,
 ) -> BuiltModel:
     """Build a linear model from the arguments of `nlqmm.lqmm`."""
     frame = as_frame(data)
     options = {"group": group, "covariance": covariance, "weights": weights, "missing": missing}
+    options |= others
     return _build(specification.linear(formula, frame, random, options), frame)
 
 

@@ -9,23 +9,30 @@ from typing import Any
 
 import pandas as pd
 
+from nlqmm._checks import check_choice
+from nlqmm._core.effects import LAWS
 from nlqmm._data.columns import Roles
 from nlqmm._data.frames import column
+from nlqmm._design.censoring import check_censoring, limit_columns
 from nlqmm._design.terms import Terms, parse_terms
 from nlqmm._design.variables import ColumnExpression, Variable
 from nlqmm._errors import FormulaError, SpecificationError
 from nlqmm._formula.clauses import (
     Clause,
     Effects,
+    Level,
     clauses,
     column_name,
     covariance_name,
+    level_text,
     missing_rule,
-    resolve_group,
+    resolve_levels,
 )
 from nlqmm._formula.curve import Curve, compile_curve, scan_names
 from nlqmm._formula.lexer import split
 from nlqmm._formula.parser import Syntax, parse, split_formula
+from nlqmm._formula.registry import to_saved
+from nlqmm._formula.steps import named_steps
 from nlqmm._formula.tree import CONSTANTS
 from nlqmm._messages import listing, nearest
 
@@ -34,7 +41,11 @@ _PREDICTOR = "phi"
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """A model without its data. ``arguments`` are the builder's, in a form that JSON can hold."""
+    """A model without its data. ``arguments`` are the builder's, in a form that JSON can hold.
+
+    ``levels`` has the columns that label each level of clusters, outermost first. ``random`` has
+    the terms of the innermost level, and ``outer`` those of the level above it, if there is one.
+    """
 
     formula: str
     response: ColumnExpression
@@ -43,25 +54,37 @@ class Specification:
     random: dict[str, Terms]
     linear: bool
     arguments: dict[str, Any]
+    levels: tuple[Level, ...]
+    outer: dict[str, Terms]
+
+    @cached_property
+    def scatter(self) -> Terms | None:
+        """The terms that are added to the logarithm of a scale that is learnt."""
+        text = self.arguments.get("scatter", "constant")
+        return None if text == "constant" else parse_terms(text.removeprefix("~").strip())
 
     @cached_property
     def variables(self) -> tuple[Variable, ...]:
         """The distinct variables of all the terms."""
-        terms = [*self.fixed.values(), *self.random.values()]
+        terms = [*self.fixed.values(), *self.random.values(), *self.outer.values()]
+        terms += [self.scatter] if self.scatter else []
         return tuple({v.identity: v for each in terms for v in each.variables.values()}.values())
 
     @cached_property
     def roles(self) -> Roles:
         """The columns that the model uses."""
-        group, weights = self.arguments["group"], self.arguments["weights"]
+        weights, censored = self.arguments["weights"], self.arguments.get("censored")
         roles: dict[str, list[str]] = {
             "numbers": [*self.response.columns, *self.curve.covariates],
-            "labels": [] if group is None else [group],
+            "labels": list(self.levels[-1]) if self.levels else [],
             "either": [],
         }
         for variable in self.variables:
             roles[variable.role] += variable.argument.columns
-        roles["numbers"] += [] if weights is None else [weights]
+        roles["numbers"] += [name for name in (weights, censored) if isinstance(name, str)]
+        roles["optional"] = [
+            name for name in limit_columns(censored) if name not in roles["numbers"]
+        ]
         return Roles(**roles)
 
 
@@ -78,7 +101,14 @@ def nonlinear(
     """Read ``response ~ curve`` with its effects. Only the frame's column names matter."""
     response, text = split_formula(formula)
     fixed_clauses, random_clauses = clauses(fixed, "fixed"), clauses(random, "random")
-    arguments = _options(options, random_clauses)
+    levels, random_clauses = resolve_levels(options["group"], random_clauses, frame.columns)
+    levels = levels if mixed else levels[:1]
+    arguments = _options(options, levels)
+    definitions = with_steps(definitions, options.get("where"), text)
+    if both := [name for name in options.get("where") or () if name in frame]:
+        raise SpecificationError(
+            f"{listing(both)} is both a step in where= and a column of the data. Rename one."
+        )
     if random_clauses and not mixed:
         raise SpecificationError("This estimator has no random effects. Leave out random=.")
 
@@ -89,56 +119,115 @@ def nonlinear(
     _check_names(curve, declared, frame)
 
     if random is None and mixed and arguments["group"] is not None:
-        effects = [Clause((), "1", None)]
+        effects = [Clause((), "1", levels)]
     else:
         effects = random_clauses
     arguments["fixed"] = [clause.text for clause in fixed_clauses] or None
-    arguments["random"] = None if random is None else [clause.text for clause in random_clauses]
+    arguments["random"] = None if random is None else _texts(random_clauses, levels)
     intercepts = dict.fromkeys(curve.parameters, parse_terms("1"))
     spec = Specification(
         formula,
         ColumnExpression.parse(response),
         curve,
         intercepts | _assign(fixed_clauses, curve.parameters, "fixed"),
-        _assign(effects, curve.parameters, "random"),
+        _assign(_at_level(effects, levels, inner=True), curve.parameters, "random"),
         False,
         arguments,
+        levels,
+        _assign(_at_level(effects, levels, inner=False), curve.parameters, "random"),
     )
     return _checked(spec, frame)
 
 
 def linear(
-    formula: str, frame: pd.DataFrame, random: str | None, options: Mapping[str, Any]
+    formula: str, frame: pd.DataFrame, random: Any, options: Mapping[str, Any]
 ) -> Specification:
     """Read ``response ~ terms``, as a curve that is its own single parameter."""
     response, text = split_formula(formula)
-    if random is not None and not isinstance(random, str):
+    given = random if isinstance(random, list | tuple) else ["~ 1" if random is None else random]
+    if not given or not all(isinstance(each, str) for each in given):
         raise FormulaError(f"random must be a formula such as '~ age', not {random!r:.80}.")
-    random = "~ 1" if random is None else random
-    (clause,) = clauses(random if len(split(random, "~")) > 1 else f"~ {random}", "random")
-    if clause.parameters:
-        raise FormulaError(f"In a linear model, random has no left side: write '~ {clause.terms}'.")
-    arguments = _options(options, [clause]) | {"random": clause.text}
-    pooled = arguments["group"] is None and clause.terms == "1"
+    effects = clauses([each if split(each, "~")[1:] else f"~ {each}" for each in given], "random")
+    for clause in effects:
+        if clause.parameters:
+            raise FormulaError(
+                f"In a linear model, random has no left side: write '~ {clause.terms}'."
+            )
+    levels, effects = resolve_levels(options["group"], effects, frame.columns)
+    if len(effects) > 1 and sum(len(clause.levels) for clause in effects) != len(levels):
+        raise FormulaError(
+            f"random must be a formula such as '~ age', not {random!r:.80}. A list is for nested "
+            "groups, with one formula for each level."
+        )
+    texts = _texts(effects, levels)
+    arguments = _options(options, levels) | {"random": texts if texts[1:] else texts[0]}
+    effects = [] if not levels and effects[0].terms == "1" else effects
     spec = Specification(
         formula,
         ColumnExpression.parse(response),
         compile_curve(_PREDICTOR, [_PREDICTOR]),
         {_PREDICTOR: parse_terms(text)},
-        {} if pooled else {_PREDICTOR: parse_terms(clause.terms)},
+        _assign(_at_level(effects, levels, inner=True), [_PREDICTOR], "random"),
         True,
         arguments,
+        levels,
+        _assign(_at_level(effects, levels, inner=False), [_PREDICTOR], "random"),
     )
     return _checked(spec, frame)
 
 
-def _options(options: Mapping[str, Any], random: Sequence[Clause]) -> dict[str, Any]:
+def with_steps(definitions: Mapping[str, Any] | None, where: object, curve: str) -> dict[str, Any]:
+    """Return an earlier curve's registered models, with the steps of ``where`` in place of its."""
+    models = {name: each for name, each in (definitions or {}).items() if each["parameters"]}
+    return models | {name: to_saved(step) for name, step in named_steps(where, curve).items()}
+
+
+def _options(options: Mapping[str, Any], levels: Sequence[Level]) -> dict[str, Any]:
+    """Check the plain options. Those that a model does not use are left out."""
+    group = levels[0][0] if levels else None
+    if levels and len(levels[-1]) > 1:
+        group = ("/" if levels[1:] else ":").join(level_text((name,)) for name in levels[-1])
+    effects = check_choice("effects", options.get("effects", "normal"), tuple(LAWS))
+    optional = {
+        "scatter": _scatter(options.get("scatter")),
+        "censored": check_censoring(options.get("censored")),
+        "effects": None if effects == "normal" else effects,
+        "where": dict(options.get("where") or {}),
+    }
     return {
-        "group": resolve_group(options["group"], random),
+        "group": group,
         "covariance": covariance_name(options["covariance"]),
         "weights": column_name(options["weights"], "weights"),
         "missing": missing_rule(options["missing"]),
+        **{name: value for name, value in optional.items() if value},
     }
+
+
+def _scatter(value: object) -> str | None:
+    if value is None:
+        return None
+    if (isinstance(value, str) and value.strip().startswith("~")) or value == "constant":
+        return str(value).strip()
+    raise SpecificationError(
+        f"scatter must be 'constant', or terms such as '~ Sex + log(Dose)', not {value!r:.80}. By "
+        "default it is learnt, whether it is constant, proportional to the curve or neither."
+    )
+
+
+def _at_level(effects: Sequence[Clause], levels: Sequence[Level], *, inner: bool) -> list[Clause]:
+    if len(levels) < 2:
+        return list(effects) if inner else []
+    return [clause for clause in effects if levels[inner] in clause.levels]
+
+
+def _texts(effects: Sequence[Clause], levels: Sequence[Level]) -> list[str]:
+    """Write the clauses, with a bar only in those that are not for every level."""
+    return [
+        f"{each.text} | {level_text(each.levels[0])}"
+        if len(each.levels) < len(levels)
+        else each.text
+        for each in effects
+    ]
 
 
 def _started(keys: Collection[str], names: Sequence[str], frame: pd.DataFrame) -> list[str]:
@@ -208,6 +297,14 @@ def _checked(spec: Specification, frame: pd.DataFrame) -> Specification:
         raise SpecificationError(
             "random= needs clusters. Name their column with group=, or after a bar: '... | Plot'."
         )
+    for name, terms in spec.fixed.items():
+        if terms.is_empty and (spec.linear or not (name in spec.random or name in spec.outer)):
+            advice = "" if spec.linear else f", or give {name} a random effect"
+            raise SpecificationError(
+                f"The terms {terms.text!r} leave nothing to estimate. Write 1{advice}."
+            )
+    if all(terms.is_empty for terms in spec.fixed.values()):
+        raise SpecificationError("No parameter has a fixed effect. Give at least one '~ 1'.")
     predictors = {*spec.curve.covariates, *(c for v in spec.variables for c in v.argument.columns)}
     used = [*spec.response.columns, *sorted(predictors)]
     if not spec.linear and (misplaced := [n for n in used if n in spec.curve.parameters]):

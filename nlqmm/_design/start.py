@@ -10,6 +10,7 @@ import pandas as pd
 
 from nlqmm._core.records import Start
 from nlqmm._design.model import BuiltModel
+from nlqmm._design.specification import with_steps
 from nlqmm._errors import DataWarning, SpecificationError, warn
 from nlqmm._formula.clauses import clauses
 from nlqmm._formula.curve import scan_names
@@ -31,12 +32,13 @@ class Earlier(NamedTuple):
     required: bool = True
 
 
-def declared_names(start: Any, formula: str, definitions: Any) -> tuple[str, ...]:
+def declared_names(start: Any, formula: str, definitions: Any, where: Any) -> tuple[str, ...]:
     """Return the names that a start declares to be parameters of a formula."""
     if isinstance(start, Earlier):
         if start.model.linear or not isinstance(formula, str):
             return ()
-        used, _ = scan_names(split_formula(formula)[1], definitions)
+        curve = split_formula(formula)[1]
+        used, _ = scan_names(curve, with_steps(definitions, where, curve))
         return tuple(name for name in start.model.curve.parameters if name in used)
     if isinstance(start, Mapping | pd.Series):
         return tuple(name for name in dict(start) if isinstance(name, str))
@@ -100,7 +102,7 @@ def start_vector(start: Any, model: BuiltModel) -> Array:
         what = f"start[{key!r}]"
         if key in positions:
             beta[positions[key]] = _numbers(value, what, [key])[0]
-        elif key in parameters:
+        elif key in parameters and problem.fixed[parameters.index(key)].size:
             s = parameters.index(key)
             at = problem.fixed_slices[s]
             if pd.api.types.is_list_like(value):

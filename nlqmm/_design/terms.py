@@ -34,6 +34,11 @@ class Terms:
     skeleton: str
     variables: dict[int, Variable]
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is no term, and no intercept either."""
+        return self.skeleton in ("0", "- 1")
+
 
 @lru_cache(maxsize=256)
 def parse_terms(text: str) -> Terms:

@@ -50,9 +50,11 @@ def flags(problem: Problem, estimate: Estimate, tau: float | None) -> tuple[Flag
     fitted, jac_beta, jac_u = problem.linearise(estimate.beta, u)
     sd = estimate.scale / (1 if tau is None else normal_check(tau))
     noise = sd * np.abs(fitted) ** estimate.extra.get("power", 0) / np.sqrt(problem.row_weights)
+    if errors := (estimate.full or estimate).errors:
+        noise = errors.sd(problem, fitted) / np.sqrt(problem.row_weights)
     if weak := _dependent(jac_beta) or _adrift(problem, estimate.beta, u, noise):
         found.append(Flag("unidentified", weak))
-    if problem.q and tau is not None:
+    if problem.q and tau is not None and not errors:
         losses = problem.row_weights * check(problem.y - fitted, tau)
         # With few rows beyond the curve, one of them may well hold half of the loss.
         if losses.max() > 0.5 * losses.sum() > 0 and beyond >= _FEW_BEYOND:

@@ -1,6 +1,6 @@
 """The record that says everything that other modules need to know about an estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -42,6 +42,9 @@ class Estimator:
         a starting β, how often each cluster is taken, and whether the refit is warm.
     require : callable, optional
         Raises an error if it cannot fit a problem.
+    at_levels : callable, optional
+        If it is given, ``fit`` gives a full model that does not depend on τ. This then turns the
+        problem, that fit and some levels into an estimate at each.
     """
 
     name: str
@@ -59,3 +62,4 @@ class Estimator:
     follows_start: bool = False
     refit: Callable[[Problem, Fit, Array, Indices, bool], Estimate] | None = None
     require: Callable[[Problem, Control], None] | None = None
+    at_levels: Callable[[Problem, Fit, Sequence[float]], list[Estimate]] | None = None

@@ -7,10 +7,11 @@ import numpy as np
 
 from nlqmm._core.control import Control
 from nlqmm._core.covariance import cholesky
+from nlqmm._core.effects import LAWS
 from nlqmm._core.loss import check, smoothed_check, smoothed_loss
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Flag, Settings, Start, Step
-from nlqmm._errors import EstimationError
+from nlqmm._errors import EstimationError, SpecificationError
 from nlqmm._estimation.estimator import Estimator
 from nlqmm._estimation.nlme import fit_nlme
 from nlqmm._estimation.nlrq import NLRQ, fit_nlrq, minimise_smoothed
@@ -268,6 +269,15 @@ def _joint(frozen: _Frozen, route: str, origin: Array) -> _Update:
     return update
 
 
+def _require(problem: Problem, control: Control) -> None:
+    if problem.nesting is not None or problem.effects_law is not LAWS["normal"]:
+        wanted = "nested groups" if problem.nesting else "effects other than normal"
+        raise SpecificationError(
+            f"method='laplace' is the paper's algorithm, which has no {wanted}. Use the default "
+            "method, or method='calibrated'."
+        )
+
+
 LAPLACE = Estimator(
     name="laplace",
     function="fit",
@@ -283,4 +293,5 @@ LAPLACE = Estimator(
     likelihood=None,
     interpolates=True,
     follows_start=True,
+    require=_require,
 )

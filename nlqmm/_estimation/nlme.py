@@ -19,6 +19,7 @@ from nlqmm._estimation.estimator import Estimator
 from nlqmm._estimation.nls import NLS
 from nlqmm._estimation.numerics.newton import inverse, maximise, newton_step, possible_gain
 from nlqmm._estimation.numerics.penalised import broad_variances, inside_domain, minimise
+from nlqmm._estimation.numerics.two_levels import build_working
 from nlqmm._estimation.numerics.working import Conditional, CovarianceSystem, Working, row_variances
 from nlqmm._typing import Array
 
@@ -61,7 +62,7 @@ class _Linearised:
 
     def _working(self, precision: Array) -> Working:
         score = precision * self.residuals
-        return Working.build(self.problem, self.jac_beta, self.jac_u, self.u, score, precision)
+        return build_working(self.problem, self.jac_beta, self.jac_u, self.u, score, precision)
 
     def __call__(self, theta: Array) -> _Profile | None:
         problem, factor = self.problem, self.form.factor(theta[: self.form.size])
@@ -74,7 +75,9 @@ class _Linearised:
         v = given.mean(step)
         moved = (v @ factor.T - self.u)[problem.cluster]
         errors = self.residuals - self.jac_beta @ step - np.einsum("nk,nk->n", self.jac_u, moved)
-        squares = problem.row_weights @ (precision * errors**2) + problem.weights @ (v * v).sum(1)
+        squares = problem.row_weights @ (
+            precision * errors**2
+        ) + problem.weights @ problem.squared_length(v)
         variance = max(squares / problem.total, problem.resolution**2)
         value = problem.weights @ given.log_root
         value -= 0.5 * problem.total * (np.log(2 * np.pi * variance) + 1)

@@ -2,6 +2,7 @@
 
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Settings
+from nlqmm._estimation.calibrated.full_model import CALIBRATED
 from nlqmm._estimation.estimator import Estimator
 from nlqmm._estimation.laplace import LAPLACE
 from nlqmm._estimation.nlme import NLME
@@ -9,7 +10,7 @@ from nlqmm._estimation.nlrq import NLRQ
 from nlqmm._estimation.nls import NLS
 from nlqmm._estimation.quadrature.default import QUADRATURE
 
-ESTIMATORS = {each.name: each for each in (QUADRATURE, LAPLACE, NLRQ, NLME, NLS)}
+ESTIMATORS = {each.name: each for each in (QUADRATURE, CALIBRATED, LAPLACE, NLRQ, NLME, NLS)}
 METHODS = tuple(name for name, each in ESTIMATORS.items() if each.function == "fit")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from nlqmm._errors import FormulaError, SpecificationError
@@ -11,6 +11,8 @@ from nlqmm._formula.lexer import split, unquote
 from nlqmm._formula.parser import MAX_LENGTH, is_name
 
 Effects: TypeAlias = str | Sequence[str] | Mapping[str, str | int] | None
+
+Level: TypeAlias = tuple[str, ...]
 
 _COVARIANCES = {
     "diag": "pdDiag",
@@ -21,16 +23,20 @@ _COVARIANCES = {
 
 
 class Clause(NamedTuple):
-    """``parameters ~ terms | group``. With no parameters, it stands for all of them."""
+    """``parameters ~ terms | group``. With no parameters, it stands for all of them.
+
+    Each of its ``levels`` is the columns that label one level's clusters, so ``Block/Plot`` gives
+    ("Block",) and ("Block", "Plot").
+    """
 
     parameters: tuple[str, ...]
     terms: str
-    group: str | None
+    levels: tuple[Level, ...] = ()
 
     @property
     def text(self) -> str:
         """The clause without its group."""
-        names = " + ".join(name if is_name(name) else f"`{name}`" for name in self.parameters)
+        names = " + ".join(map(_quoted, self.parameters))
         return f"{names} ~ {self.terms}".strip()
 
 
@@ -44,16 +50,57 @@ def clauses(value: Effects, argument: str) -> list[Clause]:
     return [_clause(text, argument) for text in texts]
 
 
-def resolve_group(group: object, random: Sequence[Clause]) -> str | None:
-    """Return the one grouping column that ``group`` and the bars in ``random`` name."""
-    named = [column_name(group, "group"), *(clause.group for clause in random)]
-    names = list(dict.fromkeys(name for name in named if name is not None))
-    if len(names) > 1:
+def resolve_levels(
+    group: object, random: Sequence[Clause], columns: Collection[object]
+) -> tuple[tuple[Level, ...], list[Clause]]:
+    """Return the levels of clusters, outermost first, and the clauses with their levels named."""
+    name = column_name(group, "group")
+    given: tuple[Level, ...] = ()
+    if name is not None:
+        # A column's own name may hold a slash or a colon.
+        plain = name in columns or name != group or not re.search("[/:]", name)
+        given = ((name,),) if plain else _levels(name, f"group={name!r}")
+    # Under group="Block/Plot", a bar before Plot alone means the plots within blocks.
+    inner = {level[-1:]: level for level in given}
+    random = [
+        clause._replace(levels=tuple(inner.get(level, level) for level in clause.levels))
+        for clause in random
+    ]
+    levels = sorted({*given, *(level for clause in random for level in clause.levels)}, key=len)
+    if len(levels) > 2 or (len(levels) == 2 and levels[1][:-1] != levels[0]):
+        named = sorted(level_text(level) for level in levels)
         raise SpecificationError(
-            f"group= and random= name different groups: {' and '.join(map(repr, names))}. "
-            "A model has one level of clusters, so name one."
+            f"group= and random= name different groups: {' and '.join(map(repr, named))}. Crossed "
+            "groups and a third level are not supported. Name one group, or nest one in another, "
+            "as in '| Block/Plot' or ['... | Block', '... | Block:Plot']."
         )
-    return names[0] if names else None
+    random = [clause._replace(levels=clause.levels or tuple(levels)) for clause in random]
+    used = {level for clause in random for level in clause.levels}
+    return tuple(level for level in levels if level in used or not used), random
+
+
+def level_text(level: Level) -> str:
+    """Write a level as it stands after a bar."""
+    return ":".join(map(_quoted, level))
+
+
+def _quoted(name: str) -> str:
+    return name if is_name(name) else f"`{name}`"
+
+
+def _levels(text: str, where: str) -> tuple[Level, ...]:
+    nested = len(split(text, "/")) > 1
+    names = split(text, "/" if nested else ":")
+    if len(names) > 2 or not all(is_name(name) or unquote(name) != name for name in names):
+        raise FormulaError(
+            f"In {where}, the group must be one column, or two nested ones as in Block/Plot. "
+            "Crossed groups and a third level are not supported: make a factor with few levels a "
+            "fixed effect. Uncorrelated effects are covariance='diag'."
+        )
+    level = tuple(map(unquote, names))
+    if len(set(level)) < len(level):
+        raise FormulaError(f"In {where}, a column is nested in itself. Name it once.")
+    return (level[:1], level) if nested else (level,)
 
 
 def column_name(value: object, argument: str) -> str | None:
@@ -116,10 +163,5 @@ def _clause(text: object, argument: str) -> Clause:
         )
     if groups and argument != "random":
         raise FormulaError(f"{argument}={text!r} names a group, which belongs in random=.")
-    if len(groups) > 1 or not all(is_name(name) or unquote(name) != name for name in groups):
-        raise FormulaError(
-            f"In random={text!r}, one | must be followed by one column. Nested and crossed groups "
-            "are not supported, and uncorrelated effects are covariance='diag'."
-        )
-    group = unquote(groups[0]) if groups else None
-    return Clause(tuple(map(unquote, names)), right[0] if right else "1", group)
+    levels = _levels("|".join(groups), f"random={text!r}") if groups else ()
+    return Clause(tuple(map(unquote, names)), right[0] if right else "1", levels)

@@ -50,6 +50,7 @@ class Curve:
     tree: Node = field(repr=False)
     uses: tuple[Use, ...] = field(repr=False)
     _stable: Node = field(repr=False)
+    _steps: dict[str, Definition] = field(repr=False)
 
     def _graph(self) -> tuple[Graph, int]:
         graph = Graph(self.parameters, self.covariates)
@@ -85,8 +86,9 @@ class Curve:
 
     @property
     def definitions(self) -> dict[str, Any]:
-        """The registered models that it calls, in a form that JSON can hold."""
-        return {use.name: to_saved(use.model) for use in self.uses if use.name not in MODELS}
+        """The registered models and named steps that it uses, in a form that JSON can hold."""
+        models = {use.name: use.model for use in self.uses if use.name not in MODELS}
+        return {name: to_saved(each) for name, each in (models | self._steps).items()}
 
     def value(self, phi: Values, x: Values) -> Array:
         """Evaluate the curve.
@@ -181,6 +183,7 @@ def _compile(
         tree,
         tuple(expander.uses),
         Expander(dict(models), declared, stable=True).expand(text),
+        {name: expander.models[name] for name in expander.steps},
     )
 
 

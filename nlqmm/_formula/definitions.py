@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 class Definition:
     """A function of ``inputs`` and then ``parameters``. One with parameters is a model.
 
+    One with no arguments at all is a named step of a formula, written in the formula's own names.
+
     Attributes
     ----------
     text : str
@@ -19,6 +21,8 @@ class Definition:
         Parameters whose swap changes nothing; by convention the first of the first is larger.
     starter : callable, optional
         A user's function that gives starting values.
+    where : tuple of (name, text)
+        Named steps, each of which the later ones and ``text`` may use.
     """
 
     inputs: tuple[str, ...]
@@ -28,6 +32,7 @@ class Definition:
     defaults: tuple[tuple[str, float], ...] = ()
     exchangeable: tuple[tuple[str, ...], ...] = ()
     starter: Callable[..., Mapping[str, float]] | None = field(default=None, compare=False)
+    where: tuple[tuple[str, str], ...] = ()
 
     @property
     def arguments(self) -> tuple[str, ...]:

@@ -8,7 +8,10 @@ from nlqmm._errors import FormulaError
 from nlqmm._formula.definitions import FUNCTIONS, MODELS, Definition
 from nlqmm._formula.operations import OPERATIONS
 from nlqmm._formula.parser import is_name
+from nlqmm._formula.steps import named_steps
 from nlqmm._formula.tree import Expander
+
+_SAVED_KEYS = {"expression", "parameters", "inputs"}
 
 _registered: dict[str, Definition] = {}
 
@@ -20,6 +23,7 @@ def register_model(
     *,
     inputs: str | Sequence[str] | None = None,
     start: Callable[..., Mapping[str, float]] | None = None,
+    where: Mapping[str, str] | None = None,
 ) -> None:
     """Add a self-starting model that formulas can call, as they call ``SSlogis``.
 
@@ -44,6 +48,8 @@ def register_model(
         are refined, and compete with those of the search that any curve gets. It is called only
         when the model is the whole curve, or is inside ``log``, ``log10``, ``sqrt`` or the like,
         which is then undone in ``y``. It is neither saved nor sent to worker processes.
+    where : dict, optional
+        Named steps that ``expression`` uses, as in `fit`.
 
     Raises
     ------
@@ -64,7 +70,7 @@ def register_model(
     """
     if start is not None and not callable(start):
         raise FormulaError(f"start must be a function of the inputs and y, not {start!r}.")
-    _registered[name] = replace(_define(name, expression, parameters, inputs), starter=start)
+    _registered[name] = replace(_define(name, expression, parameters, inputs, where), starter=start)
 
 
 def user_models(definitions: Mapping[str, Any] | None) -> dict[str, Definition]:
@@ -73,9 +79,11 @@ def user_models(definitions: Mapping[str, Any] | None) -> dict[str, Definition]:
     if not isinstance(definitions, Mapping | None):
         raise FormulaError("The saved models are damaged: they must be a dict by name.")
     for name, saved in (definitions or {}).items():
-        if not isinstance(saved, Mapping) or set(saved) != {"expression", "parameters", "inputs"}:
+        if not isinstance(saved, Mapping) or set(saved) - {"where"} != _SAVED_KEYS:
             raise FormulaError(f"The saved definition of the model {name!r} is damaged.")
-        models[name] = _define(name, **saved)
+        is_step = saved["parameters"] == saved["inputs"] == []
+        step = Definition((), (), saved["expression"])
+        models[name] = step if is_step else _define(name, **saved)
     return models
 
 
@@ -85,6 +93,7 @@ def to_saved(model: Definition) -> dict[str, Any]:
         "inputs": list(model.inputs),
         "parameters": list(model.parameters),
         "expression": model.text,
+        **({"where": dict(model.where)} if model.where else {}),
     }
 
 
@@ -93,7 +102,9 @@ def starter(name: str, model: Definition) -> Callable[..., Mapping[str, float]] 
     return _registered[name].starter if _registered.get(name) == model else None
 
 
-def _define(name: str, expression: str, parameters: object, inputs: object) -> Definition:
+def _define(
+    name: str, expression: str, parameters: object, inputs: object, where: object = None
+) -> Definition:
     if not is_name(name) or name in OPERATIONS or name in FUNCTIONS or name in MODELS:
         raise FormulaError(
             f"A model cannot be called {name!r}. Choose a plain name, such as 'SSemax', that no "
@@ -101,7 +112,8 @@ def _define(name: str, expression: str, parameters: object, inputs: object) -> D
         )
     slots = _names(parameters, "parameters")
     given = None if inputs is None else _names(inputs, "inputs")
-    expander = Expander(declared=slots + (given or ()))
+    steps = named_steps(where, expression)
+    expander = Expander(steps, declared=slots + (given or ()))
     expander.expand(expression)
     found = list(dict.fromkeys(expander.names))
     if given is None:
@@ -111,7 +123,7 @@ def _define(name: str, expression: str, parameters: object, inputs: object) -> D
             f"The model {name} has the inputs {list(given)} and the parameters {list(slots)}, but "
             f"its expression uses {found}. List each of those once, at least one as a parameter."
         )
-    return Definition(given, slots, expression)
+    return Definition(given, slots, expression, where=tuple((k, v.text) for k, v in steps.items()))
 
 
 def _names(value: object, role: str) -> tuple[str, ...]:

@@ -75,6 +75,7 @@ class Expander:
     stable: bool = False
     names: list[str] = field(default_factory=list)
     uses: list[Use] = field(default_factory=list)
+    steps: dict[str, Node] = field(default_factory=dict)
 
     def expand(self, text: str, scope: Mapping[str, Node] | None = None) -> Node:
         """Return the tree of a user's text, or of a definition's with its arguments in scope."""
@@ -87,6 +88,10 @@ class Expander:
         if syntax.kind in ("name", "quoted"):
             if scope is not None and text in scope:
                 return scope[text]
+            if scope is None and (step := self.models.get(text)) and not step.arguments:
+                if text not in self.steps:
+                    self.steps[text] = self.expand(step.text)
+                return self.steps[text]
             hidden = scope is None and (syntax.kind == "quoted" or text in self.declared)
             if text in CONSTANTS and not hidden:
                 return Node("number", name=text, constant=CONSTANTS[text])
@@ -109,7 +114,10 @@ class Expander:
         if name == "log" and len(args) == 2:
             definition = LOG_WITH_BASE
         slots = _bind(syntax, args, definition.arguments, dict(definition.defaults))
-        node = self.expand((self.stable and definition.stable) or definition.text, slots)
+        inner = dict(slots)
+        for step, text in definition.where:
+            inner[step] = self.expand(text, inner)
+        node = self.expand((self.stable and definition.stable) or definition.text, inner)
         if definition.parameters:
             self.uses.append(Use(name, definition, slots, node))
         return node

@@ -123,7 +123,7 @@ class Analysis:
     def bootstrap_df(self) -> float:
         """M - 1, or N - p where rows are resampled."""
         problem = self.model.problem
-        return max(len(problem.sizes) - (problem.p if self.model.group is None else 1), 1)
+        return max(problem.n_units - (problem.p if self.model.group is None else 1), 1)
 
     @property
     def model_df(self) -> float:
@@ -139,7 +139,7 @@ class Analysis:
             # A loaded model may lack these columns.
             return self.strata
         if not columns:
-            return np.zeros(len(self.model.problem.sizes), dtype=np.intp)
+            return np.zeros(self.model.problem.n_units, dtype=np.intp)
         _, codes, sizes = np.unique(
             self.model.strata_codes(columns), return_inverse=True, return_counts=True
         )
@@ -147,7 +147,7 @@ class Analysis:
         if len(alone):
             raise SpecificationError(
                 f"{len(alone)} of the strata of {', '.join(columns)} hold a single cluster (such "
-                f"as {self.model.clusters[alone[0]]}). It would be in every resample, and the "
+                f"as {self.model.units[alone[0]]}). It would be in every resample, and the "
                 "standard errors would be too small. Merge those strata, or use fewer columns."
             )
         return codes

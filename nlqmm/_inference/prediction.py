@@ -128,8 +128,7 @@ def bands(
 
 
 def _curve_spread(rows: Rows, at: slice, effects: Array | None, spread: Spread) -> Spread:
-    parts = (tuple(array[at] for array in arrays) for arrays in (rows.x, rows.fixed, rows.random))
-    block = Rows(rows.curve, *parts)
+    block = rows.at(at)
     return spread.map(
         lambda beta: block.predict(beta, effects), lambda beta: block.linearise(beta, effects)[1]
     )

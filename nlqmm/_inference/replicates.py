@@ -1,14 +1,16 @@
 """The cluster bootstrap: which clusters each replicate takes, and what its refits give."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from nlqmm._core.learnt_errors import LearntErrors
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Fit
 from nlqmm._errors import NlqmmError
+from nlqmm._estimation.levels import estimate_levels
 from nlqmm._estimation.refit import refit
 from nlqmm._typing import Array, Indices
 
@@ -17,12 +19,17 @@ _MOST_FOR_REPEATS = 16
 
 
 class Draw(NamedTuple):
-    """A good refit's β (p,), Σ (q, q), σ, and its other parameters by name."""
+    """A good refit's β (p,), Σ (q, q), σ, and its other parameters by name.
+
+    A calibrated level also has its ``full`` model, and that has its ``errors``.
+    """
 
     beta: Array
     cov: Array
     scale: float
     extra: dict[str, float]
+    errors: LearntErrors | None = None
+    full: "Draw | None" = None
 
 
 Outcome: TypeAlias = Draw | str
@@ -72,20 +79,44 @@ class Replicator:
     def __call__(self, replicate: int) -> tuple[Outcome, ...]:
         """Refit every fit to one resample."""
         counts = resample_counts(self.seed, replicate, self.strata)
-        return tuple(self._outcome(fit, counts) for fit in self.fits)
+        settings, start, first = self.fits[0]
+        if first.full is None:
+            return tuple(_outcome(_attempt(self._refit, fit, counts)) for fit in self.fits)
+        full = _attempt(self._refit, Fit(replace(settings, tau=0.5), start, first.full), counts)
+        if isinstance(outcome := _outcome(full), str):
+            return (outcome,) * len(self.fits)
+        sample, taus = self.problem.resample(counts), [fit.settings.level for fit in self.fits]
+        levels = _attempt(estimate_levels, sample, Fit(settings, start, full), taus, False)
+        return (levels,) * len(taus) if isinstance(levels, str) else tuple(map(_outcome, levels))
 
-    def _outcome(self, fit: Fit, counts: Indices) -> Outcome:
-        try:
-            new = refit(self.problem, fit, counts, warm=self.warm)
-        except NlqmmError as error:
-            return str(error)
-        except (np.linalg.LinAlgError, ArithmeticError) as error:
-            return f"A numerical step failed ({error})."
-        if not new.converged:
-            return f"No convergence: {new.message}"
-        if not (np.isfinite(new.beta).all() and np.isfinite(new.cov).all() and new.scale < np.inf):
-            return "The estimates were not finite."
-        return Draw(new.beta, new.cov, new.scale, new.extra)
+    def _refit(self, fit: Fit, counts: Indices) -> Estimate:
+        return refit(self.problem, fit, counts, warm=self.warm)
+
+
+def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return what a function gives, or the reason for its failure."""
+    try:
+        return function(*arguments)
+    except NlqmmError as error:
+        return str(error)
+    except (np.linalg.LinAlgError, ArithmeticError) as error:
+        return f"A numerical step failed ({error})."
+
+
+def _outcome(new: Estimate | str) -> Outcome:
+    if isinstance(new, str):
+        return new
+    if not new.converged:
+        return f"No convergence: {new.message}"
+    if not (np.isfinite(new.beta).all() and np.isfinite(new.cov).all() and new.scale < np.inf):
+        return "The estimates were not finite."
+    return as_draw(new)
+
+
+def as_draw(estimate: Estimate) -> Draw:
+    """Keep the parameters of an estimate."""
+    full = None if estimate.full is None else as_draw(estimate.full)
+    return Draw(estimate.beta, estimate.cov, estimate.scale, estimate.extra, estimate.errors, full)
 
 
 class Draws:
@@ -98,6 +129,8 @@ class Draws:
     cov : (B, q, q) array
     scale : (B,) array
     extra : dict of (B,) arrays
+    full : list of Draw
+        The full models of a calibrated fit.
     failures : dict
         The reason for each other replicate.
     """
@@ -111,6 +144,7 @@ class Draws:
         self.beta = np.array([draw.beta for draw in good.values()]).reshape(len(good), p)
         self.cov = np.array([draw.cov for draw in good.values()]).reshape(len(good), q, q)
         self.scale = np.array([draw.scale for draw in good.values()], dtype=float)
+        self.full = [draw.full for draw in good.values() if draw.full is not None]
         self.extra = {
             k: np.array([d.extra.get(k, np.nan) for d in good.values()]) for k in fitted.extra
         }

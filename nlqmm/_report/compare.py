@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 
 from nlqmm._checks import check_alpha
-from nlqmm._core.layout import EXTRA
+from nlqmm._core.layout import parameter
 from nlqmm._errors import SpecificationError
 from nlqmm._inference.view import FitView
 from nlqmm._report import escape, wording
@@ -132,9 +132,9 @@ def _rows(fits: Sequence[FitView], entries: Callable[[FitView], dict[str, Cell]]
 def _by_parameter(fits: Sequence[FitView], rows: list[Row]) -> list[Row]:
     """Keep together the coefficients of each of the curves' parameters."""
     owner = {
-        name: parameter
+        name: owner
         for model in (fit.model for fit in fits)
-        for parameter, at in zip(model.curve.parameters, model.problem.fixed_slices, strict=True)
+        for owner, at in zip(model.curve.parameters, model.problem.fixed_slices, strict=True)
         for name in model.fixed_names[at]
     }
     parameters = list(owner.values())
@@ -173,7 +173,7 @@ def _correlations(fit: FitView, decimals: int) -> dict[str, Cell]:
 def _scale(fit: FitView, decimals: int) -> dict[str, Cell]:
     cells = {wording.scale_name(fit): numeric(number(fit.scale, decimals))}
     for name, value in fit.fit.estimate.extra.items():
-        cells[EXTRA[name].label] = numeric(number(value, decimals))
+        cells[parameter(name).label] = numeric(number(value, decimals))
     return cells
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nlqmm._checks import check_alpha
-from nlqmm._core.layout import EXTRA
+from nlqmm._core.layout import EXTRA, parameter
 from nlqmm._inference.view import FitView
 from nlqmm._report import escape, wording
 from nlqmm._report.digits import confidence, number, probability, short
@@ -125,13 +125,17 @@ def _statistics(result: FitView) -> dict[str, Cell]:
         wording.scale_name(result): numeric(number(result.scale)),
     }
     for name, value in result.fit.estimate.extra.items():
-        cells[EXTRA[name].label.title()] = numeric(number(value))
+        cells[_titled(name)] = numeric(number(value))
     cells["Converged"] = Cell("Yes") if result.converged else Cell("No", bold=True)
     if result.nodes is not None:
         cells["Nodes"] = numeric(str(result.nodes))
     if result.integration_error is not None:
         cells["Integration Error"] = numeric(number(result.integration_error, 2))
     return cells
+
+
+def _titled(name: str) -> str:
+    return parameter(name).label.title() if name in EXTRA else name
 
 
 def _coefficients(results: Sequence[FitView], alpha: float) -> Table:

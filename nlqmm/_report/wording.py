@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from nlqmm._core.layout import EXTRA
+from nlqmm._core.layout import parameter
 from nlqmm._inference.view import FitView
 from nlqmm._report.digits import short
 from nlqmm._report.table import Cell
@@ -55,7 +55,7 @@ def errors_source(result: FitView) -> str:
 
 def notes(result: FitView) -> list[str]:
     """List a fit's caveats, and the residual variance where σ alone does not give it."""
-    meanings = [EXTRA[name].meaning for name in result.fit.estimate.extra]
+    meanings = [parameter(name).meaning for name in result.fit.estimate.extra]
     return [*result.notes, *filter(None, meanings)]
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from nlqmm._checks import check_choice, check_whole
 from nlqmm._core.control import Control
-from nlqmm._core.layout import EXTRA
+from nlqmm._core.layout import EXTRA, SCATTER_TERM
+from nlqmm._core.learnt_errors import LearntErrors
 from nlqmm._core.options import check_tau
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import FLAG_INDEX, Estimate, Fit, Flag, Settings, Start, Step
@@ -42,6 +43,10 @@ def decode(content: Any) -> tuple[Analysis, bool]:
 def _fit(entry: Any, problem: Problem) -> Fit:
     settings = _settings(entry["settings"])
     _require(not (problem.q and ESTIMATORS[settings.method].pooled is None), "method")
+    _require(
+        (entry["estimate"]["full"] is None) == (ESTIMATORS[settings.method].at_levels is None),
+        "full",
+    )
     return Fit(settings, _start(entry["start"], problem), _estimate(entry["estimate"], problem))
 
 
@@ -96,6 +101,9 @@ def _estimate(entry: Any, problem: Problem) -> Estimate:
         extra=_extra(entry),
         nodes=None if entry["nodes"] is None else _count(entry, "nodes"),
         integration_error=_optional(entry, "integration_error"),
+        errors=_errors(entry, problem),
+        full=None if entry["full"] is None else _estimate(entry["full"], problem),
+        loadings=None if entry["full"] is None else _array(entry, "loadings", q),
     )
 
 
@@ -123,7 +131,7 @@ def _restore_bootstrap(analysis: Analysis, entry: Any) -> None:
     )
     analysis.model_based = False
     if strata:
-        codes = _array(entry, "stratum", len(analysis.model.problem.sizes))
+        codes = _array(entry, "stratum", analysis.model.problem.n_units)
         _, analysis.strata, sizes = np.unique(codes, return_inverse=True, return_counts=True)
         _require((sizes > 1).all(), "stratum")
     for replicate in _get(entry, "replicates", list):
@@ -137,12 +145,26 @@ def _outcome(entry: Any, problem: Problem) -> Outcome:
     if isinstance(entry, str):
         return entry
     beta, cov = _array(entry, "beta", problem.p), _covariance(entry, problem.q)
-    return Draw(beta, cov, _scale(entry), _extra(entry))
+    full = None if entry["full"] is None else _outcome(_get(entry, "full", dict), problem)
+    assert not isinstance(full, str)
+    return Draw(beta, cov, _scale(entry), _extra(entry), _errors(entry, problem), full)
+
+
+def _errors(entry: Any, problem: Problem) -> LearntErrors | None:
+    if problem.scatter is None or entry["full"] is not None:
+        # Either the estimate is a calibrated level, or the model is not a calibrated one.
+        _require(
+            entry["errors"] is None and (entry["full"] is None) == (problem.scatter is None),
+            "errors",
+        )
+        return None
+    errors = LearntErrors.initial(problem.scatter, 1.0)
+    return errors.at(_array(entry, "errors", len(errors.parameters)))
 
 
 def _extra(entry: Any) -> dict[str, float]:
     extra = _get(entry, "extra", dict)
-    _require(extra.keys() <= EXTRA.keys(), "extra")
+    _require(all(name in EXTRA or name.startswith(SCATTER_TERM) for name in extra), "extra")
     return {name: _number(extra, name) for name in extra}
 
 

@@ -73,6 +73,9 @@ def _estimate(estimate: Estimate) -> dict[str, Any]:
         "extra": estimate.extra,
         "nodes": estimate.nodes,
         "integration_error": estimate.integration_error,
+        "errors": estimate.errors and estimate.errors.parameters,
+        "full": estimate.full and _estimate(estimate.full),
+        "loadings": estimate.loadings,
     }
 
 
@@ -103,6 +106,8 @@ def _outcome(outcome: Outcome) -> Any:
         "cov": outcome.cov,
         "scale": outcome.scale,
         "extra": outcome.extra,
+        "errors": outcome.errors and outcome.errors.parameters,
+        "full": outcome.full and _outcome(outcome.full),
     }
 
 

@@ -27,12 +27,14 @@ keys of ``content``, for p fixed effects, q random effects and M clusters, are:
         ``loglik``, ``n_params``, ``converged``, ``message``, ``history`` (objects with ``stage``,
         ``loglik``, ``scale``, ``omega`` and ``nodes``), ``flags`` (objects with ``kind``,
         ``index``, ``detail`` and ``values``), ``extra`` (numbers by name); and ``cov_beta``
-        (p, p), ``nodes`` and ``integration_error``, or null for each.
+        (p, p), ``nodes`` and ``integration_error``, or null for each. A calibrated level has
+        ``loadings`` (q) and ``full``, which is an estimate with ``errors`` (η of `LearntErrors`).
 ``bootstrap``
-    Null, or ``n_boot`` (as asked for), ``seed``, ``strata`` (column names), ``stratum`` (M codes,
+    Null, or ``n_boot`` (as asked for), ``seed``, ``strata`` (column names), ``stratum`` (a code for
+    each independent unit,
     or null), ``warm``, ``robust``, ``interval`` and ``replicates``. Each replicate has its
     ``number`` and a list of ``outcomes``, one a level: the reason for a failure, or an object
-    with ``beta``, ``cov``, ``scale`` and ``extra``.
+    with ``beta``, ``cov``, ``scale``, ``extra``, ``errors`` and ``full``.
 
 `migrations` says how older versions differ.
 """

@@ -23,3 +23,4 @@ def _from_1(content: Any) -> None:
     for record in records:
         power = record.pop("power")
         record["extra"] = {} if power is None else {"power": power}
+        record.update(errors=None, full=None, loadings=None)

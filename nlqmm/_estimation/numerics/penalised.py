@@ -7,7 +7,8 @@ import numpy as np
 from nlqmm._core.loss import RowLoss
 from nlqmm._core.problem import Problem
 from nlqmm._estimation.numerics.newton import newton_step
-from nlqmm._estimation.numerics.working import Conditional, Working, times
+from nlqmm._estimation.numerics.two_levels import build_working
+from nlqmm._estimation.numerics.working import Conditional, times
 from nlqmm._typing import Array
 
 _MAX_CUTS = 12
@@ -48,7 +49,7 @@ def descend(
     weights = problem.weights
 
     def by_cluster(values: Array, v: Array) -> Array:
-        return np.add.reduceat(values, problem.offsets) + 0.5 * np.einsum("mk,mk->m", v, v)
+        return np.add.reduceat(values, problem.offsets) + 0.5 * problem.squared_length(v)
 
     def trial(beta: Array, v: Array) -> tuple[Array, Array]:
         r = problem.y - problem.predict(beta, (v @ factor.T)[problem.cluster])
@@ -60,13 +61,12 @@ def descend(
     values, score, weight = loss(r)
     current = by_cluster(values, v)
     before = weights @ current
-    conditional = Working.build(
+    conditional = build_working(
         problem, jac_beta[:, :0] if fix_beta else jac_beta, jac_u, u, score, weight
     ).given(factor)
     own = conditional.mean() - v
-    promised = (
-        0.5 * weights @ ((own * own) + (own @ factor.T) * times(conditional.loaded, own)).sum(1)
-    )
+    fall = problem.squared_length(own) + ((own @ factor.T) * times(conditional.loaded, own)).sum(1)
+    promised = 0.5 * weights @ fall
 
     def outcome(beta: Array, v: Array, r: Array, after: Array) -> Descent:
         value = float(weights @ after)
@@ -89,7 +89,7 @@ def descend(
         if not pending.any():
             break
         new_r, after = trial(beta, v + own)
-        better = pending & (after <= current + 1e-13 * np.abs(current))
+        better = pending & (problem.over_unit(after - current - 1e-13 * np.abs(current)) <= 0)
         v, current = v + own * better[:, None], np.where(better, after, current)
         r = np.where(better[problem.cluster], new_r, r)
         pending &= ~better
@@ -135,7 +135,7 @@ def inside_domain(problem: Problem, beta: Array, v: Array, factor: Array) -> Arr
     """Shrink the effects of clusters at which the curve cannot be computed."""
     for _ in range(30):
         fitted = problem.predict(beta, (v @ factor.T)[problem.cluster])
-        broken = ~np.isfinite(np.add.reduceat(fitted, problem.offsets))
+        broken = ~np.isfinite(problem.over_unit(np.add.reduceat(fitted, problem.offsets)))
         if not broken.any():
             break
         v = np.where(broken[:, None], 0.7 * v, v)

@@ -18,6 +18,11 @@ def times(matrices: Array, vectors: Array) -> Array:
     return np.einsum("mab,mb->ma", matrices, vectors)
 
 
+def along(matrices: Array, step: Array) -> Array:
+    """Multiply each matrix (M, a, p) by one step (p,), or by its own (M, p)."""
+    return matrices @ step if step.ndim == 1 else times(matrices, step)
+
+
 def transposed(matrices: Array) -> Array:
     """Transpose each matrix of (M, a, b)."""
     return matrices.swapaxes(-1, -2)
@@ -25,7 +30,13 @@ def transposed(matrices: Array) -> Array:
 
 def total(weights: Array, values: Array) -> Array:
     """Sum values (M, ...) over clusters, with weights (M,)."""
-    return (weights @ values.reshape(len(weights), -1)).reshape(values.shape[1:])
+    return (weights @ values.reshape(len(weights), values[0].size)).reshape(values.shape[1:])
+
+
+def fisher(weights: Array, precision: Array) -> Array:
+    """Return the information (q, q, q, q) on Σ, from each cluster's precision (M, q, q)."""
+    flat = precision.reshape(len(weights), precision[0].size)
+    return 0.5 * (flat.T @ (weights[:, None] * flat)).reshape(precision.shape[1:] * 2)
 
 
 def row_variances(problem: Problem, jac_u: Array, cov: Array) -> Array:
@@ -124,7 +135,9 @@ class Conditional:
     def mean(self, step: Array | None = None) -> Array:
         """Return v's means (M, q), after a step (p,) of β."""
         score_u = (
-            self.working.score_u if step is None else self.working.score_u - self.working.b @ step
+            self.working.score_u
+            if step is None
+            else self.working.score_u - along(self.working.b, step)
         )
         return times(self.cov, score_u @ self.factor)
 
@@ -142,21 +155,28 @@ class Conditional:
         information.flat[:: p + 1] = np.maximum(information.diagonal(), 0) + 1e-14 * w.c.diagonal()
         return information, w.score_beta - coupling @ self.mean().ravel()
 
+    @cached_property
+    def precision(self) -> Array:
+        """The precision (M, q, q) of what a cluster's rows say about u, with u integrated out."""
+        return self.working.a - self.loaded @ self.cov @ transposed(self.loaded)
+
+    def marginal_score(self, step: Array | None = None) -> Array:
+        """Return the slope (M, q) in u of the data log-likelihood, at u's mean."""
+        w = self.working
+        score_u = w.score_u if step is None else w.score_u - w.b @ step
+        return score_u - times(self.loaded, self.mean(step))
+
     def covariance_system(
         self, form: Structure, step: Array | None = None, dispersion: float = 1.0
     ) -> "CovarianceSystem":
         """Return the derivatives in ξ. ``dispersion`` divides the quadratic approximation."""
-        w = self.working
-        score_u = w.score_u if step is None else w.score_u - w.b @ step
-        marginal_score = score_u - times(self.loaded, self.mean(step))
-        precision = w.a - self.loaded @ self.cov @ transposed(self.loaded)
-        observed = marginal_score.T @ (w.weights[:, None] * marginal_score) / dispersion
-        flat = precision.reshape(len(score_u), -1)
+        weights, score = self.working.weights, self.marginal_score(step)
+        observed = score.T @ (weights[:, None] * score) / dispersion
         return CovarianceSystem(
             form,
             self.factor,
-            0.5 * (observed - total(w.weights, precision)),
-            0.5 * (flat.T @ (w.weights[:, None] * flat)).reshape(self.factor.shape * 2),
+            0.5 * (observed - total(weights, self.precision)),
+            fisher(weights, self.precision),
         )
 
 
@@ -187,7 +207,7 @@ class CovarianceSystem:
         """Return a step (m,) away from a zero variance that is only a saddle point, or None."""
         information, bend, unit = self._scaled_parts()
         values, vectors = np.linalg.eigh(bend - information)
-        if values[-1] <= 0:
+        if not (values > 0).any():
             return None
         direction = vectors[:, -1] / unit
         change = self.form.factor(direction)

@@ -6,15 +6,20 @@ from functools import partial
 import numpy as np
 
 from nlqmm._core.layout import Layout
+from nlqmm._core.learnt_errors import LearntErrors
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Step
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.numerics.newton import maximise, possible_gain
-from nlqmm._estimation.quadrature.integrand import Integrand
-from nlqmm._estimation.quadrature.marginal import Evaluation, Marginal, expected_curvature
+from nlqmm._estimation.quadrature.marginal import (
+    Evaluation,
+    Marginal,
+    Quadrature,
+    expected_curvature,
+)
+from nlqmm._estimation.quadrature.nested import quadrature_for
 from nlqmm._estimation.quadrature.peaks import Peaks
 from nlqmm._estimation.quadrature.pilot import Pilot
-from nlqmm._estimation.quadrature.placement import place_nodes
 from nlqmm._typing import Array
 
 WIDTH = 0.2  # the loss's smoothing, in units of σ
@@ -31,14 +36,16 @@ class Ascent:
         self.problem, self.max_rounds = problem, max_rounds
         self.layout = layout = Layout(problem.p, problem.form, pilot.errors)
         self.history = [Step("pilot", pilot.loglik, pilot.errors.scale)]
-        self.integrand = Integrand(problem, np.full(len(problem.sizes), count))
+        self.quadrature = quadrature_for(problem, count)
         wider = 1.3 * pilot.cov  # the pilot's normal approximation is narrower than the integrand
         factor = layout.form.factor(pilot.xi)
-        self.placement = place_nodes(problem, pilot.beta, factor, pilot.errors, pilot.mean, wider)
+        self.placement = self.quadrature.first_placement(
+            pilot.beta, factor, pilot.errors, pilot.mean, wider
+        )
         self.damping, self.jumped = 0.0, False
         self.curvature = expected_curvature(problem, self.placement, pilot.errors)
         theta = layout.join(pilot.beta, pilot.xi, pilot.errors.parameters)
-        self.point = required(self.objective(self.integrand, width=_FIRST_WIDTH)(theta))
+        self.point = required(self.objective(self.quadrature, width=_FIRST_WIDTH)(theta))
         self.climb(0.02, _FIRST_WIDTH)
 
     @property
@@ -46,36 +53,31 @@ class Ascent:
         """Whether the rounds are used up."""
         return len(self.history) > self.max_rounds
 
-    def objective(self, integrand: Integrand, variant: int = 0, width: float = WIDTH) -> Marginal:
+    def objective(self, quadrature: Quadrature, variant: int = 0, width: float = WIDTH) -> Marginal:
         """Return the log-likelihood with the nodes frozen where they now are."""
         layout = replace(self.layout, errors=self.layout.errors.smoothed(width))
-        return Marginal(integrand, variant, self.placement, layout, gradient=width > 0)
+        return Marginal(quadrature, variant, self.placement, layout, gradient=width > 0)
 
     def forget(self) -> None:
         """Replace the curvature that BFGS has learnt by the working model's."""
         self.curvature = expected_curvature(self.problem, self.placement, self.point.errors)
 
-    def place(self, peaks: Peaks | None = None) -> None:
-        """Move the nodes onto the integrand at the current point, or onto these other peaks."""
-        point = self.point
-        mean, cov = point.ridge()
-        score_u = None if peaks else point.sums.effects[:, :, 0]
-        if peaks:
-            mean[peaks.clusters], cov[peaks.clusters] = peaks.mean, peaks.cov
-        factor = point.conditional.factor
-        self.placement = place_nodes(
-            self.problem, point.beta, factor, point.errors, mean, cov, score_u
-        )
+    def place(self) -> None:
+        """Move the nodes onto the integrand at the current point."""
+        self.placement = self.quadrature.placement_at(self.point)
 
     def jump(self, peaks: Peaks) -> None:
         """Move some clusters' nodes to other peaks."""
-        self.place(peaks)
-        self.point, self.jumped = required(self.objective(self.integrand)(self.point.theta)), True
+        mean, cov = self.point.integral.ridge()
+        mean[peaks.clusters], cov[peaks.clusters] = peaks.mean, peaks.cov
+        beta, factor, errors = self.point.layout.split(self.point.theta)
+        self.placement = self.quadrature.first_placement(beta, factor, errors, mean, cov)
+        self.point, self.jumped = required(self.objective(self.quadrature)(self.point.theta)), True
 
     def record(self, stage: str, objective: Marginal) -> None:
         """Add the current point to the history."""
-        errors, nodes = self.point.errors, int(objective.integrand.counts.max())
-        omega = errors.width * errors.scale
+        errors, nodes = self.point.errors, int(objective.quadrature.counts.max())
+        omega = errors.width * errors.scale or np.nan
         self.history.append(Step(stage, self.point.value, errors.scale, omega, nodes))
 
     def climb(self, tol: float, width: float = WIDTH) -> bool:
@@ -85,7 +87,7 @@ class Ascent:
             self.place()
             if gained > 1:  # what was learnt so far away no longer applies
                 self.forget()
-            objective = self.objective(self.integrand, width=width)
+            objective = self.objective(self.quadrature, width=width)
             first = required(objective(self.point.theta))
             ahead = possible_gain(self.curvature, first.gradient)
             # Frozen nodes serve only nearby, so a long way is covered in short rounds.
@@ -111,7 +113,7 @@ class Ascent:
 
     def _escape(self, objective: Marginal) -> bool:
         """Leave a zero variance if it is only a saddle point, and return whether it was."""
-        step = self.placement.given.covariance_system(self.layout.form).escape(SLIGHT)
+        step = self.placement.whole.covariance_system(self.layout.form).escape(SLIGHT)
         if step is None:
             return False
         for share in (1.0, 0.5):
@@ -128,20 +130,21 @@ class Ascent:
     def estimate(self, converged: bool, message: str) -> Estimate:
         """Return the current point as an estimate, with its smoothed log-likelihood."""
         point = self.point
-        factor = point.conditional.factor
+        beta, factor, _ = self.layout.split(point.theta)
         effects, effects_sd = point.effects()
         return Estimate(
-            beta=point.beta,
+            beta=beta,
             cov=factor @ factor.T,
             scale=point.errors.scale,
             effects=effects,
             effects_sd=effects_sd,
-            loglik=point.value,
+            loglik=float(point.weights @ point.integral.by_cluster),
             n_params=len(point.theta),
             converged=converged,
             message=message,
             history=tuple(self.history),
-            nodes=int(self.integrand.counts.max()),
+            nodes=int(self.quadrature.counts.max()),
+            errors=point.errors if isinstance(point.errors, LearntErrors) else None,
         )
 
 
@@ -153,10 +156,10 @@ def _trusted(objective: Marginal, home: Evaluation, theta: Array) -> Evaluation 
     trial = objective(theta)
     if trial is None:
         return None
-    weights = home.conditional.working.weights
-    kept = trial.sums.effective / home.sums.effective
-    gains = weights * (trial.by_cluster - home.by_cluster)
-    dubious = gains[(kept < 0.25) & (trial.sums.effective < 5) & (gains > 0)].sum()
+    old, new = home.integral, trial.integral
+    kept = new.sums.effective / old.sums.effective
+    gains = home.weights * (new.by_cluster - old.by_cluster)
+    dubious = gains[(kept < 0.25) & (new.sums.effective < 5) & (gains > 0)].sum()
     return None if dubious > 0.25 * max(gains.sum(), 0.1) else trial
 
 

@@ -30,7 +30,7 @@ def _refit(sample: Problem, fit: Fit, beta: Array, counts: Indices, warm: bool) 
     tau, fitted = fit.settings.level, fit.estimate
     if not warm:
         pilot = cold_pilot(sample, beta, tau)
-    elif len(counts) <= _FEW_CLUSTERS:
+    elif sample.nesting or len(counts) <= _FEW_CLUSTERS:
         pilot = cold_pilot(sample, _pooled_median(sample, beta), tau)
     else:
         pilot = warm_pilot(sample, replace(fitted, effects=fitted.effects[counts > 0]), tau)

@@ -4,6 +4,7 @@ This is the hot loop. Clusters of like size are stacked into (clusters, rows, no
 fit the processor's cache, and whatever does not vary along an axis keeps length 1 there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ from nlqmm._core.error_model import ErrorModel, RowBlock, dot_rows, sum_rows
 from nlqmm._core.problem import Problem
 from nlqmm._estimation.quadrature.nodes import rule
 from nlqmm._typing import Array, Indices
+
+Keep = Callable[[Indices, Array, Array], None]
 
 _BLOCK = 24_000  # elements of one temporary array
 _VARIANTS = 4  # callers choose among this many rules of each size
@@ -33,6 +36,8 @@ class Sums:
         The mean of its gradient in the error model's parameters.
     prior : (M, q, F) array
         The means of the slope in v of the effects' log density, times the basis.
+    has_slopes : bool
+        Whether the last four were computed.
     """
 
     log_integral: Array
@@ -42,6 +47,7 @@ class Sums:
     effects: Array
     eta: Array
     prior: Array
+    has_slopes: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +60,18 @@ class _Piece:
 
 
 class Integrand:
-    """A problem laid out for rules with ``counts`` (M,) nodes."""
+    """A problem laid out for rules with ``counts`` (M,) nodes.
 
-    def __init__(self, problem: Problem, counts: Indices) -> None:
+    Unless ``one_beta``, each cluster may be given a β of its own.
+    """
+
+    def __init__(self, problem: Problem, counts: Indices, one_beta: bool = True) -> None:
         self.problem, self.counts = problem, counts
         designs = [np.hstack(pair) for pair in zip(problem.fixed, problem.random, strict=True)]
         first = problem.offsets[problem.cluster]
         self._flat = [bool((design == design[first]).all()) for design in designs]
         self._common = [
-            not random.shape[1] and bool((design == design[0]).all())
+            one_beta and not random.shape[1] and bool((design == design[0]).all())
             for design, random in zip(designs, problem.random, strict=True)
         ]
         self._blocks = []
@@ -99,10 +108,12 @@ class Integrand:
         nodes: Array,
         errors: ErrorModel,
         gradient: bool = True,
+        keep: Keep | None = None,
     ) -> Sums:
         """Integrate the joint density of y and v over z, where v = nodes·basis(z) and u = Lv.
 
         ``nodes`` is (M, q, F). Without ``gradient``, the means of the slopes are not computed.
+        ``keep`` is given each block's clusters (c,), their u (c, q, K) and the weights (c, K).
         """
         problem = self.problem
         m, q, size = nodes.shape
@@ -111,7 +122,7 @@ class Integrand:
         coefficients = []
         for fixed, random in zip(problem.fixed_slices, problem.random_slices, strict=True):
             constant = np.zeros((m, fixed.stop - fixed.start, size))
-            constant[:, :, 0] = beta[fixed]
+            constant[:, :, 0] = beta[..., fixed]
             coefficients.append(np.concatenate([constant, effects[:, random]], axis=1))
 
         offset, offset_slopes = errors.constant(problem)
@@ -130,7 +141,8 @@ class Integrand:
                 broken = ~np.isfinite(terms.sum(axis=1))
                 terms = np.where(broken[:, None], 0.0, terms)
                 terms[:, 0][broken] = np.inf  # a node where the curve overflows has no weight
-            log_prior, prior_slope = problem.effects_law.log_density(_at(nodes[clusters], basis))
+            v = _at(nodes[clusters], basis)
+            log_prior, prior_slope = problem.effects_law.log_density(v, smooth=gradient)
             weight = sum_rows(log_prior)[:, 0] + points.log_weights - terms[:, 0]
             top = weight.max(axis=1)
             weight = np.exp(weight - top[:, None])
@@ -138,6 +150,8 @@ class Integrand:
             weight /= mass[:, None]
             log_integral[clusters] = top + np.log(mass)
             effective[clusters] = 1 / np.einsum("ck,ck->c", weight, weight)
+            if keep:
+                keep(clusters, _at(effects[clusters], basis), weight)
             moments[clusters] = weight @ points.pairs.T
             if gradient:
                 prior[clusters] = _at(prior_slope * weight[:, None], basis.T)
@@ -161,6 +175,7 @@ class Integrand:
             np.concatenate([g[:, n:] for g, n in pairs], axis=1) / errors.score_unit,
             eta + offset_slopes,
             prior,
+            gradient,
         )
 
     def _terms(
@@ -213,7 +228,7 @@ class Integrand:
 
 def _at(stack: Array, matrix: Array) -> Array:
     """Multiply (c, a, b) by (b, d) in one call, which is faster than c small ones."""
-    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:2], -1)
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:2], matrix.shape[1])
 
 
 def _stack(clusters: Indices, sizes: Indices, room: int) -> list[Indices]:

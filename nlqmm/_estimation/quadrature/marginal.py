@@ -5,40 +5,35 @@ and root follow β and ξ, so they stay where the integrand is as the parameters
 placement is frozen, the sum over them is a smooth function of θ.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from nlqmm._core.covariance import Structure
 from nlqmm._core.error_model import ErrorModel
 from nlqmm._core.layout import Layout
 from nlqmm._core.problem import Problem
-from nlqmm._estimation.numerics.working import Conditional, times, transposed
-from nlqmm._estimation.quadrature.integrand import Integrand, Sums
+from nlqmm._estimation.numerics.working import Conditional, along, times, transposed
+from nlqmm._estimation.quadrature.integrand import Integrand, Keep, Sums
 from nlqmm._estimation.quadrature.nodes import products
-from nlqmm._estimation.quadrature.placement import Placement
-from nlqmm._typing import Array
+from nlqmm._estimation.quadrature.placement import Placement, place_nodes
+from nlqmm._typing import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
-    """The log-likelihood at θ, with each cluster's share (M,) and nodes v = nodes·basis(z)."""
+class Integral:
+    """Each cluster's log-likelihood (M,) at some β, on the nodes v = nodes·basis(z)."""
 
-    theta: Array
-    value: float
+    beta: Array
     by_cluster: Array
-    layout: Layout
-    errors: ErrorModel
     placement: Placement
     conditional: Conditional
     nodes: Array
     sums: Sums
-
-    @property
-    def beta(self) -> Array:
-        """β, (p,)."""
-        return self.theta[self.layout.beta]
 
     def _basis_moments(self) -> tuple[Array, Array]:
         mean = self.sums.moments[:, 0]
@@ -71,14 +66,11 @@ class Evaluation:
             tangent[:, :, b] += bend * mean[:, a, None]
         return centre, tangent @ cov @ transposed(tangent)
 
-    @cached_property
-    def gradient(self) -> Array:
-        """The gradient in θ."""
-        return self.conditional.working.weights @ self.scores
+    def slopes(self) -> tuple[Array, Array]:
+        """Return each cluster's exact gradient in β (M, p) and in L (M, q, q).
 
-    @cached_property
-    def scores(self) -> Array:
-        """Each cluster's exact gradient (M, len(θ)), the nodes' own movement included."""
+        They include the nodes' own movement.
+        """
         place, given, sums = self.placement, self.conditional, self.sums
         working, factor, root = given.working, given.factor, given.root
         eye = np.eye(len(factor))
@@ -92,46 +84,137 @@ class Evaluation:
         by_precision += by_mean[:, :, None] * given.mean(step)[:, None]
         by_factor = (
             sums.effects @ transposed(self.nodes)
-            + (working.score_u - working.b @ step)[:, :, None] * by_mean[:, None]
+            + (working.score_u - along(working.b, step))[:, :, None] * by_mean[:, None]
             - given.loaded @ (by_precision + transposed(by_precision))
         )
         by_beta = sums.beta - times(transposed(working.b), by_mean @ factor.T)
-        return self.layout.join(by_beta, self.layout.form.chain(by_factor), sums.eta)
+        return by_beta, by_factor
+
+
+def integrate_at(
+    placement: Placement, beta: Array, factor: Array, integrate: Callable[[Array], Sums]
+) -> Integral:
+    """Move the nodes with β and L, and integrate on them."""
+    given = placement.given.working.given(factor)
+    nodes = given.root @ placement.local
+    nodes[:, :, 0] += given.mean(beta - placement.beta)
+    sums = integrate(nodes)
+    by_cluster = sums.log_integral + given.log_root + placement.log_volume
+    return Integral(beta, by_cluster, placement, given, nodes, sums)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The penalised log-likelihood at θ, from the ``integral`` over each independent unit.
+
+    ``form`` is the structure of that integral's own L.
+    """
+
+    theta: Array
+    layout: Layout
+    errors: ErrorModel
+    form: Structure
+    integral: Integral
+
+    @property
+    def weights(self) -> Array:
+        """Each unit's weight."""
+        return self.integral.conditional.working.weights
+
+    @cached_property
+    def value(self) -> float:
+        """The log-likelihood, less the error model's penalty."""
+        return float(self.weights @ self.integral.by_cluster) - self.errors.penalty()[0]
+
+    @cached_property
+    def scores(self) -> Array:
+        """Each unit's gradient in θ."""
+        by_beta, by_factor = self.integral.slopes()
+        return self.layout.join(by_beta, self.form.chain(by_factor), self.integral.sums.eta)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The gradient of `value`."""
+        gradient = self.weights @ self.scores
+        gradient[self.layout.eta] -= self.errors.penalty()[1]
+        return gradient
+
+    def effects(self) -> tuple[Array, Array]:
+        """Return u's conditional means and SDs in each cluster, (M, q) each."""
+        return self.integral.effects()
 
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
     """The log-likelihood under one rule and one placement of its nodes, with its ``gradient``."""
 
-    integrand: Integrand
+    quadrature: "Quadrature"
     variant: int
     placement: Placement
     layout: Layout
     gradient: bool = True
 
-    def __call__(self, theta: Array) -> Evaluation | None:
+    def __call__(self, theta: Array, keep: Keep | None = None) -> Evaluation | None:
         """Evaluate at θ, or return None where that is impossible."""
-        problem, place = self.integrand.problem, self.placement
-        beta, factor, errors = self.layout.split(theta)
         try:
-            given = place.given.working.given(factor)
+            point = self.quadrature.evaluate(self, theta, keep)
         except np.linalg.LinAlgError:
             return None
-        nodes = given.root @ place.local
-        nodes[:, :, 0] += given.mean(beta - place.beta)
-        sums = self.integrand.integrate(self.variant, beta, factor, nodes, errors, self.gradient)
-        by_cluster = sums.log_integral + given.log_root + place.log_volume
-        value = float(problem.weights @ by_cluster)
-        if not np.isfinite(value):
-            return None
-        return Evaluation(theta, value, by_cluster, self.layout, errors, place, given, nodes, sums)
+        return point if np.isfinite(point.value) else None
+
+
+class Quadrature:
+    """A problem with one level of clusters, laid out for ``counts`` (M,) nodes."""
+
+    def __init__(self, problem: Problem, counts: Indices) -> None:
+        self.problem, self.counts = problem, counts
+
+    @cached_property
+    def integrand(self) -> Integrand:
+        """The rows in blocks."""
+        return Integrand(self.problem, self.counts)
+
+    def with_counts(self, counts: Indices) -> Self:
+        """Return the same problem, laid out for other numbers of nodes."""
+        return type(self)(self.problem, counts)
+
+    def first_placement(
+        self, beta: Array, factor: Array, errors: ErrorModel, mean: Array, cov: Array
+    ) -> Placement:
+        """Put the nodes about v's approximate means (M, q) and covariances (M, q, q)."""
+        return place_nodes(self.problem, beta, factor, errors, mean, cov)
+
+    def placement_at(self, point: Evaluation) -> Placement:
+        """Put the nodes onto the integrand that an evaluation saw."""
+        return follow(self.problem, point.integral, point.errors)
+
+    def evaluate(self, objective: Marginal, theta: Array, keep: Keep | None) -> Evaluation:
+        """Integrate at θ."""
+        beta, factor, errors = objective.layout.split(theta)
+        integral = integrate_at(
+            objective.placement,
+            beta,
+            factor,
+            lambda nodes: self.integrand.integrate(
+                objective.variant, beta, factor, nodes, errors, objective.gradient, keep
+            ),
+        )
+        return Evaluation(theta, objective.layout, errors, objective.layout.form, integral)
+
+
+def follow(problem: Problem, integral: Integral, errors: ErrorModel) -> Placement:
+    """Put a one-level problem's nodes onto the integrand that an integral saw."""
+    factor, score_u = integral.conditional.factor, integral.sums.effects[:, :, 0]
+    known = score_u if integral.sums.has_slopes else None
+    return place_nodes(problem, integral.beta, factor, errors, *integral.ridge(), known)
 
 
 def expected_curvature(problem: Problem, placement: Placement, errors: ErrorModel) -> Array:
     """Return the working model's stand-in for minus the Hessian in θ."""
-    given = placement.given
-    spare = problem.sizes - problem.q + np.einsum("mab,mab->m", given.cov, given.cov)
-    spare = max(problem.weights @ spare, 0.01 * problem.total)
+    given = placement.whole
+    used = problem.squared_length(np.ones(given.cov.shape[:2]))
+    used -= problem.squared_length(np.linalg.norm(given.cov, axis=2))
+    spare = max(problem.weights @ (problem.observed - used), 0.01 * problem.total)
     return block_diag(
         given.beta_system()[0],
         given.covariance_system(problem.form).curvature(),

@@ -15,13 +15,13 @@ from nlqmm._core.records import Estimate, Flag
 from nlqmm._errors import SpecificationError
 from nlqmm._estimation.numerics.newton import inverse, maximise, possible_gain
 from nlqmm._estimation.quadrature.ascent import SLIGHT, Ascent, required
-from nlqmm._estimation.quadrature.integrand import Integrand
 from nlqmm._estimation.quadrature.marginal import expected_curvature
+from nlqmm._estimation.quadrature.nested import first_count
+from nlqmm._estimation.quadrature.nodes import FIRST_NODES
 from nlqmm._estimation.quadrature.peaks import Peaks, other_peaks
 from nlqmm._estimation.quadrature.pilot import Pilot
 from nlqmm._typing import Indices
 
-_FIRST_NODES = {1: 21, 2: 55, 3: 128, 4: 256, 5: 512, 6: 1024}
 _MAX_NODES = 16384
 _FREE_WORK = 12_000  # up to this many rows times nodes, overheads outweigh the arithmetic
 _CLUSTER_ERROR = 0.03  # of one cluster's share of the reported log-likelihood
@@ -30,9 +30,9 @@ _MAX_CHECKS = 8
 
 def require_integrable(problem: Problem, control: Control) -> None:
     """Refuse more random effects than the nodes can cover."""
-    if problem.q > max(_FIRST_NODES):
+    if problem.q > max(FIRST_NODES):
         raise SpecificationError(
-            f"The default method integrates over at most {max(_FIRST_NODES)} random effects, and "
+            f"This method integrates over at most {max(FIRST_NODES)} random effects, and "
             f"this model has {problem.q}. Name fewer in random=, or use method='laplace'."
         )
     if control.nodes and control.nodes < 8 * problem.q:
@@ -43,8 +43,8 @@ def require_integrable(problem: Problem, control: Control) -> None:
 
 def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Estimate:
     """Maximise the marginal likelihood from a pilot, until the checks pass."""
-    count = _FIRST_NODES[problem.q]
-    while 2 * count * problem.total <= _FREE_WORK and count < 200:
+    count = first_count(problem)
+    while 2 * count * problem.total <= _FREE_WORK and 1 < count < 200 and not problem.nesting:
         count *= 2
     ascent = Ascent(problem, pilot, control.nodes or count, control.max_iter)
     tol = 10 * control.tol
@@ -53,10 +53,10 @@ def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Estimat
         promised, counts = _check(ascent, tol)
         if ascent.exhausted or (settled and promised < SLIGHT):
             break
-        no_more = control.nodes or np.array_equal(counts, ascent.integrand.counts)
+        no_more = control.nodes or np.array_equal(counts, ascent.quadrature.counts)
         if no_more or (not settled and counts.max() > 16 * count):
             break
-        ascent.integrand = Integrand(problem, counts)
+        ascent.quadrature = ascent.quadrature.with_counts(counts)
     if not settled:
         message = "The log-likelihood was still rising."
     elif promised < SLIGHT:
@@ -66,7 +66,7 @@ def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Estimat
     # Lesser peaks are left out of the likelihood, so their mass counts as error.
     missed = 0.0
     if peaks is not None:
-        odds = peaks.log_integrals - ascent.point.by_cluster[peaks.clusters]
+        odds = peaks.log_integrals - ascent.point.integral.by_cluster[peaks.clusters]
         missed = problem.weights[peaks.clusters] @ np.logaddexp(0, odds)
     flags = (Flag("several_peaks"),) if ascent.jumped or missed > 0.2 else ()
     estimate = replace(ascent.estimate(settled and promised < SLIGHT, message), flags=flags)
@@ -78,11 +78,11 @@ def quick_maximum(problem: Problem, pilot: Pilot, control: Control) -> Estimate:
 
     There is no check on fresh nodes, as integration error is slight beside the resamples' spread.
     """
-    count = _FIRST_NODES[problem.q]
+    count = first_count(problem)
     ascent = Ascent(problem, pilot, control.nodes or count, control.max_iter)
     settled = ascent.climb(30 * control.tol)
     if not settled and not control.nodes:
-        ascent.integrand = Integrand(problem, 4 * ascent.integrand.counts)
+        ascent.quadrature = ascent.quadrature.with_counts(4 * ascent.quadrature.counts)
         settled = ascent.climb(30 * control.tol)
     return ascent.estimate(
         settled, f"The log-likelihood {'settled' if settled else 'kept rising'}."
@@ -96,7 +96,7 @@ def _climb_highest_peaks(ascent: Ascent, tol: float) -> tuple[bool, Peaks | None
         peaks = other_peaks(ascent.problem, ascent.point, thorough=attempt > 0)
         if peaks is None:
             return settled, None
-        higher = peaks.log_integrals > ascent.point.by_cluster[peaks.clusters] + 0.3
+        higher = peaks.log_integrals > ascent.point.integral.by_cluster[peaks.clusters] + 0.3
         if not higher.any():
             return settled, peaks
         ascent.jump(Peaks(*(part[higher] for part in peaks)))
@@ -119,9 +119,9 @@ def _climb_with_restarts(ascent: Ascent, tol: float) -> bool:
 
 def _check(ascent: Ascent, tol: float) -> tuple[float, Indices]:
     """Return what a step on fresh nodes promises, and node counts that would lower that."""
-    coarse, counts, weights = ascent.point, ascent.integrand.counts, ascent.problem.weights
+    coarse, counts, weights = ascent.point, ascent.quadrature.counts, ascent.problem.unit_weights
     ascent.place()
-    objective = ascent.objective(Integrand(ascent.problem, 4 * counts), variant=1)
+    objective = ascent.objective(ascent.quadrature.with_counts(4 * counts), variant=1)
     fine = required(objective(coarse.theta))
     promised = possible_gain(ascent.curvature, fine.gradient)
     # The finer gradient is at hand, so a step with it is nearly free accuracy.
@@ -136,13 +136,13 @@ def _check(ascent: Ascent, tol: float) -> tuple[float, Indices]:
 
 def _with_exact_loss(ascent: Ascent, estimate: Estimate, missed: float) -> Estimate:
     """Recompute the log-likelihood and the effects with the exact loss, on two fresh rules."""
-    weights, counts = ascent.problem.weights, 4 * ascent.integrand.counts
+    weights, counts = ascent.problem.unit_weights, 4 * ascent.quadrature.counts
     for _ in range(4):
-        integrand = Integrand(ascent.problem, counts)
+        quadrature = ascent.quadrature.with_counts(counts)
         one, other = (
-            required(ascent.objective(integrand, k, 0.0)(ascent.point.theta)) for k in (2, 3)
+            required(ascent.objective(quadrature, k, 0.0)(ascent.point.theta)) for k in (2, 3)
         )
-        errors = (one.by_cluster - other.by_cluster) / 2
+        errors = (one.integral.by_cluster - other.integral.by_cluster) / 2
         rough = (np.abs(errors) > _CLUSTER_ERROR) & (counts <= _MAX_NODES)
         if weights @ (rough * errors**2) <= 0.1 * weights @ errors**2:
             break
@@ -154,6 +154,8 @@ def _with_exact_loss(ascent: Ascent, estimate: Estimate, missed: float) -> Estim
         estimate,
         effects=effects,
         effects_sd=effects_sd,
-        loglik=float(weights @ (np.logaddexp(one.by_cluster, other.by_cluster) - np.log(2))),
+        loglik=float(
+            weights @ (np.logaddexp(one.integral.by_cluster, other.integral.by_cluster) - np.log(2))
+        ),
         integration_error=math.hypot(error, missed),
     )

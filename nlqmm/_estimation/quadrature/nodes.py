@@ -13,6 +13,8 @@ from nlqmm._typing import Array
 _DF = 8
 _WIDTH = 1.4
 
+FIRST_NODES = {0: 1, 1: 21, 2: 55, 3: 128, 4: 256, 5: 512, 6: 1024}  # by number of effects
+
 
 @dataclass(frozen=True, eq=False)
 class Rule:
@@ -43,6 +45,8 @@ def rule(q: int, count: int, variant: int = 0) -> Rule:
 
     Variants are shifts of one lattice, and share no nodes.
     """
+    if not q:
+        return Rule(np.zeros(1), np.ones((1, 1)), np.ones((1, 1)))
     steps = np.arange(count)[:, None] * _generator(q, count) % count
     shift = np.full(q, 0.5)
     if variant:

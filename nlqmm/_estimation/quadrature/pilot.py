@@ -80,11 +80,13 @@ def _refine(
         width = np.sqrt(variances + (blur * scale / normal_check(tau)) ** 2)
         step = descend(problem, blurred_loss(tau, scale, width), beta, v, factor, fix_beta=fix_beta)
         given, jac_u = step.conditional, step.jac_u
-        penalty = 0.5 * problem.weights @ np.einsum("mk,mk->m", step.v, step.v)
+        penalty = 0.5 * float(problem.weights @ problem.squared_length(step.v))
         scale = max(float(scale * (step.value - penalty) / problem.total), problem.resolution)
         previous = loglik
         loglik = laplace_loglik(problem.total, tau, scale) - penalty
-        loglik += problem.weights @ (given.log_root + 0.5 * (problem.q - np.einsum("mkk->m", cov)))
+        sds = np.sqrt(np.abs(np.einsum("mkk->mk", cov)))
+        learnt = problem.squared_length(np.ones_like(v)) - problem.squared_length(sds)
+        loglik += float(problem.weights @ (given.log_root + 0.5 * learnt))
 
         system = given.covariance_system(form, None if fix_beta else step.beta - beta)
         moved = form.factor(xi + newton_step(system.curvature(), system.gradient))

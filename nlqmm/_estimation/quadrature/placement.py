@@ -46,6 +46,11 @@ class Placement:
     local: Array
     log_volume: Array
 
+    @property
+    def whole(self) -> Conditional:
+        """The working model of all the random effects."""
+        return self.given
+
 
 def place_nodes(
     problem: Problem,
@@ -58,10 +63,12 @@ def place_nodes(
 ) -> Placement:
     """Put nodes about centres (M, q) of v, with covariances (M, q, q) before bending.
 
+    β is (p,), or (M, p) if each cluster has its own.
     ``score_u`` (M, q) is the mean gradient in u of the data log-likelihood, if it is known.
     """
     u = centre @ factor.T
-    fitted, jac_beta, jac_u = problem.linearise(beta, u[problem.cluster])
+    by_row = beta if beta.ndim == 1 else beta[problem.cluster]
+    fitted, jac_beta, jac_u = problem.linearise(by_row, u[problem.cluster])
     variances = row_variances(problem, jac_u, factor @ cov @ factor.T)
     score, weight = errors.working(problem, fitted, variances)
     working = Working.build(problem, jac_beta, jac_u, u, score, weight)
@@ -79,7 +86,7 @@ def place_nodes(
     def bulge(direction: Array) -> Array:
         """Return the curve's second-order change (N,) along a direction (M, q) of v."""
         step = _REACH * direction @ factor.T
-        ends = [problem.predict(beta, (u + s)[problem.cluster]) for s in (step, -step)]
+        ends = [problem.predict(by_row, (u + s)[problem.cluster]) for s in (step, -step)]
         return (ends[0] + ends[1] - 2 * fitted) / (2 * _REACH**2)
 
     columns, bulges = [centre - given.mean(), *spread.transpose(2, 0, 1)], {}

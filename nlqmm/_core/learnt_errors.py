@@ -1,0 +1,214 @@
+"""The calibrated method's error model: y = f + s·e, with the scale and the shape both learnt."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.special import expit, log_ndtr
+
+from nlqmm._core.error_model import RowBlock, dot_rows, sum_rows
+from nlqmm._core.error_shape import Shape
+from nlqmm._core.layout import SCATTER_TERM
+from nlqmm._core.loss import RowLoss
+from nlqmm._core.problem import Problem, Rows
+from nlqmm._core.scatter import Scatter
+from nlqmm._typing import Array, Indices
+
+# For ε, log δ, logit π and logit ρ: the value at η = 0, the SD of the penalty on η, and how far the
+# value can move. The penalties keep small samples near the normal, and large ones hardly feel them.
+_CENTRES = (0.0, 0.0, -7.0, 0.0)
+_SDS = (0.6, 0.25, 2.5, 3.0)
+_REACH = (4.0, 1.0, 6.5, 14.0)
+_FIRST_OUTLIERS = 3.5  # about 2%, so that wild rows are seen as such from the start
+_DF = 5.0  # of the Student's t whose weights stand in for the true ones when nodes are placed
+
+
+def scatter_of(rows: Rows) -> Scatter:
+    """Return the design of the scale at some rows."""
+    assert rows.scatter is not None, "the rows were encoded without their scatter"
+    return rows.scatter
+
+
+@dataclass(frozen=True, eq=False)
+class LearntErrors:
+    """The `ErrorModel` with the scale of `Scatter`, the shape of `Shape`, and censored rows.
+
+    η is log σ, and then ε, log δ, logit π, logit ρ (if the scale follows the curve) and γ. Each of
+    those is its centre plus reach·tanh(η/reach), so that tied responses cannot send it to infinity.
+    """
+
+    parameters: Array
+    centres: Array
+    sds: Array
+    reach: Array
+    height: float | None
+    width = 0.0
+    score_unit = 1.0
+
+    @classmethod
+    def initial(cls, scatter: Scatter, sd: float) -> Self:
+        """Return nearly normal errors with a constant SD."""
+        own = 3 if scatter.height is None else 4
+        centres = np.concatenate([_CENTRES[:own], np.zeros(len(scatter.sds))])
+        parameters = np.zeros(1 + len(centres))
+        parameters[[0, 3]] = math.log(sd), _FIRST_OUTLIERS
+        parameters[4 : 1 + own] = -2.0
+        sds, reach = np.append(_SDS[:own], scatter.sds), np.append(_REACH[:own], scatter.reach)
+        return cls(parameters, centres, sds, reach, scatter.height)
+
+    @cached_property
+    def _values(self) -> tuple[Array, Array]:
+        """The values after log σ, and the slope of each value in its η."""
+        bent = np.tanh(self.parameters[1:] / self.reach)
+        return self.centres + self.reach * bent, np.append(1.0, 1 - bent * bent)
+
+    @property
+    def scale(self) -> float:
+        """σ."""
+        return float(np.exp(self.parameters[0]))
+
+    @cached_property
+    def shape(self) -> Shape:
+        """The distribution of e."""
+        skewness, log_delta, outliers = self._values[0][:3]
+        return Shape(float(skewness), math.exp(log_delta), float(expit(outliers)))
+
+    @property
+    def proportional(self) -> float:
+        """ρ: the share of the variance at the typical height that is proportional to f²."""
+        return 0.0 if self.height is None else float(expit(self._values[0][3]))
+
+    @property
+    def gamma(self) -> Array:
+        """γ."""
+        return self._values[0][3 if self.height is None else 4 :]
+
+    def named(self, scatter: Scatter) -> dict[str, float]:
+        """Return the parameters that tables show, as an estimate's ``extra``."""
+        shape, terms = self.shape, self.gamma[len(self.gamma) - len(scatter.names) :].tolist()
+        own = {"skewness": shape.skewness, "tails": 1 / shape.delta, "outliers": shape.outliers}
+        return own | {SCATTER_TERM + k: v for k, v in zip(scatter.names, terms, strict=True)}
+
+    def at(self, parameters: Array) -> Self:
+        """Return the same model at another η."""
+        return replace(self, parameters=parameters)
+
+    def smoothed(self, width: float) -> Self:
+        """Return itself, as the density has no kink."""
+        return self
+
+    def penalty(self) -> tuple[float, Array]:
+        """Return the normal penalty on all of η but log σ, and its slopes."""
+        z = self.parameters[1:] / self.sds
+        return 0.5 * float(z @ z), np.append(0.0, z / self.sds)
+
+    def _variances(self, scatter: Scatter, rows: Indices | slice) -> tuple[Array, Array, Array]:
+        """Return Z, and the A and B of s² = σ²(A + B·f²), at some rows."""
+        columns = scatter.columns[rows]
+        size = np.exp(2 * (columns @ self.gamma))
+        share = np.where(scatter.tied[rows], 0.0, self.proportional)
+        return columns, size * (1 - share), size * share / (self.height or 1.0) ** 2
+
+    def sd(self, rows: Rows, fitted: Array) -> Array:
+        """Return s at a curve (N,) or (N, K). For normal errors it is their SD."""
+        _, a, b = self._variances(scatter_of(rows), slice(None))
+        return self.scale * np.sqrt(a + b * fitted.T**2).T
+
+    def constant(self, problem: Problem) -> tuple[Array, Array]:
+        """Return −log σ for each observed row."""
+        observed = problem.observed
+        slopes = np.zeros((len(observed), len(self.parameters)))
+        slopes[:, 0] = -observed
+        return -self.parameters[0] * observed, slopes
+
+    def loss(self, problem: Problem, block: RowBlock, fitted: Array) -> Array:
+        """Return minus the log-likelihood of the rows, but for their log σ."""
+        return self._evaluate(problem, block, fitted, slopes=False)[0][0]
+
+    def scores(self, problem: Problem, block: RowBlock, fitted: Array) -> tuple[list[Array], Array]:
+        """Return the loss with the scores in η, and the scores in the curve."""
+        return self._evaluate(problem, block, fitted, slopes=True)
+
+    def _evaluate(
+        self, problem: Problem, block: RowBlock, fitted: Array, *, slopes: bool
+    ) -> tuple[list[Array], Array]:
+        scatter, shape = scatter_of(problem), self.shape
+        columns, a, b = self._variances(scatter, block.rows)
+        growth = b[..., None] * fitted  # half the slope of s²/σ² in f
+        precision = 1 / (growth * fitted + a[..., None])
+        inverse = np.sqrt(precision)
+        e = (block.y - fitted) * (1 / self.scale) * inverse
+        sides = None if problem.censored is None else problem.censored[block.rows]
+        s = shape.scores(e, sides)
+        observed = np.ones_like(block.y) if sides is None else 1.0 * (sides == 0)[..., None]
+        logs = np.log(s.likelihood * (inverse if sides is None else np.where(observed, inverse, 1)))
+        # Summing with these leaves out the padding.
+        real = np.ones_like(block.y) if block.real is None else block.real
+        across = real.swapaxes(1, 2)
+        if not slopes:
+            return [-(across @ logs)], e
+        if block.real is not None:
+            for part in (s.by_error, s.by_a, s.by_t):
+                part *= real
+            observed = observed * real
+        by_scale = -(e * s.by_error) - observed  # the slope in log s
+        carried = by_scale * precision * growth
+        psi = carried - s.by_error * inverse * (1 / self.scale)
+        by_a, by_t = sum_rows(s.by_a), sum_rows(s.by_t)
+        products = by_a, dot_rows(s.by_a, s.asinh), by_t, dot_rows(s.by_t, e), across @ s.regular
+        outliers = across @ s.outlying - shape.outliers * real.sum(axis=1, keepdims=True)
+        own = [sum_rows(by_scale) + sum_rows(observed), *shape.slopes(*products), outliers]
+        if self.height is not None:
+            free = (self.proportional * ~scatter.tied[block.rows])[:, None]
+            own.append(0.5 * (dot_rows(carried, fitted) - free @ by_scale))
+        own.append(columns.swapaxes(1, 2) @ by_scale)
+        return [-(across @ logs), np.concatenate(own, axis=1) * self._values[1][:, None]], psi
+
+    def working(self, problem: Problem, fitted: Array, variances: Array) -> tuple[Array, Array]:
+        """Return the weights of a Student's t, and for censored rows those of a normal."""
+        noise = self.sd(problem, fitted) ** 2 / self.shape.information[0, 0]
+        r, total = problem.y - fitted, noise + variances
+        weight = (_DF + 1) / (_DF + r * r / total) / noise
+        score = weight * r
+        if problem.censored is not None:
+            at, side = problem.censored != 0, problem.censored
+            z = (side * r / np.sqrt(total)).clip(-4, 6)
+            hazard = np.exp(-0.5 * z * z - log_ndtr(z)) / math.sqrt(2 * math.pi)
+            score = np.where(at, -side * hazard / np.sqrt(total), score)
+            weight = np.where(at, np.minimum(hazard * (hazard + z) / total, 1 / noise), weight)
+        return score, weight
+
+    def blurred(self, problem: Problem, fitted: Array, blur: float) -> tuple[RowLoss, Array]:
+        """Return a loss that is quadratic near zero and then linear, with the scale held."""
+        sd, bend = self.sd(problem, fitted), 1 + blur
+        sides = np.zeros(len(sd)) if problem.censored is None else problem.censored
+
+        def loss(r: Array) -> tuple[Array, Array, Array]:
+            counts = sides * r <= 0  # a censored row costs nothing beyond its limit
+            e = counts * r / sd
+            root = np.sqrt(1 + (e / bend) ** 2)
+            return 2 * bend * (root - 1), 2 * e / (bend * root * sd), 2 / (bend * root * sd * sd)
+
+        peak = np.where(sides == 0, -np.log(sd * math.sqrt(2 * math.pi)), 0.0)
+        return loss, np.add.reduceat(peak, problem.offsets)
+
+    def information(self, problem: Problem, fitted: Array, spare: float) -> Array:
+        """Return the rows' expected information, with the penalty's curvature."""
+        scatter, each = scatter_of(problem), self.shape.information
+        columns, a, b = self._variances(scatter, slice(None))
+        by_log_scale = [np.ones((len(a), 1)), np.zeros((len(a), 3)), columns]
+        if self.height is not None:
+            part = b * fitted**2 / (a + b * fitted**2) - self.proportional * ~scatter.tied
+            by_log_scale.insert(2, 0.5 * part[:, None])
+        design, weights = np.hstack(by_log_scale), problem.row_weights * (spare / problem.total)
+        # The curve takes up what the errors say about their location.
+        each = each[1:, 1:] - np.outer(each[0, 1:], each[0, 1:]) / each[0, 0]
+        information = each[0, 0] * (design.T * weights) @ design
+        cross = np.outer(each[0, 1:], weights @ design)
+        information[1:4] += cross
+        information[:, 1:4] += cross.T
+        information[1:4, 1:4] = spare * each[1:, 1:]
+        slopes = self._values[1]
+        return information * np.outer(slopes, slopes) + np.diag(np.append(0.0, self.sds**-2))

@@ -1,0 +1,37 @@
+"""What the calibrated method's scale s may depend on."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from nlqmm._typing import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """The design of s = σ·exp(Zγ)·√(1 − ρ + ρ·f²/height²) at N rows.
+
+    Attributes
+    ----------
+    columns : (N, t) array
+        Z: first a smooth trend and a mark of the ``tied`` rows, and then the user's terms.
+    tied : (N,) array of bool
+        Rows at an end of a covariate where the responses were equal, such as zeros at time 0.
+        Their scale has nothing to do with the curve's height.
+    sds, reach : (t,) arrays
+        How far each γ is expected to lie from 0, and how far it can.
+    height : float or None
+        A typical size of the response. None if the scale does not follow the curve, so ρ = 0.
+    names : tuple of str
+        Those of the user's terms, which are the last columns.
+    """
+
+    columns: Array
+    tied: Array
+    sds: Array
+    reach: Array
+    height: float | None
+    names: tuple[str, ...]
+
+    def take(self, rows: Indices | slice) -> Self:
+        """Return the design at some rows."""
+        return replace(self, columns=self.columns[rows], tied=self.tied[rows])

@@ -1,0 +1,88 @@
+"""The clusters of a model, labelled by one column or by two."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nlqmm._data.frames import column
+from nlqmm._data.labels import levels_of, match
+from nlqmm._design import estimability
+from nlqmm._errors import DataError
+from nlqmm._formula.clauses import Level
+from nlqmm._typing import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """M clusters, and the independent units that they make up.
+
+    Attributes
+    ----------
+    columns, labels : tuples of str and of Index
+        The grouping columns, outermost first, and the labels that occur in each.
+    clusters, units : Index
+        The labels of the clusters, and of the units. They differ only with nested groups.
+    unit : (M,) array of int
+        Each cluster's unit.
+    """
+
+    columns: tuple[str, ...]
+    labels: tuple[pd.Index, ...]
+    clusters: pd.Index
+    units: pd.Index
+    unit: Indices
+    _keys: Indices
+
+    @classmethod
+    def learn(
+        cls, data: pd.DataFrame, levels: Sequence[Level], *, mixed: bool
+    ) -> tuple[Groups, Indices]:
+        """Find and check the clusters, and return them with each row's cluster."""
+        columns = levels[-1]
+        codes, labels = zip(*(levels_of(data[name]) for name in columns), strict=True)
+        keys, cluster = np.unique(_key(codes, labels), return_inverse=True)
+        clusters, unit = labels[0].rename(columns[0]), np.arange(len(keys))
+        units = clusters
+        if len(columns) > 1:
+            outer, inner = np.divmod(keys, len(labels[1]))
+            clusters = pd.MultiIndex.from_arrays(
+                [labels[0][outer], labels[1][inner]], names=columns
+            )
+            units, unit = (units, outer) if len(levels) > 1 else (clusters, unit)
+        if len(levels) > 1:
+            estimability.check_clusters(columns[0], units, len(data), mixed)
+            if len(units) == len(clusters):
+                raise DataError(
+                    f"Every {columns[0]!r} holds a single {columns[1]!r}, so the two levels cannot "
+                    "be told apart. Name the larger group first, or use only one level."
+                )
+        estimability.check_clusters(":".join(columns), clusters, len(data), mixed)
+        return cls(columns, labels, clusters, units, unit, keys), cluster
+
+    def codes(self, frame: pd.DataFrame, *, units: bool = False) -> Indices:
+        """Return each new row's cluster, or its unit, or -1 if it has none that was fitted."""
+        outer = units and self.units is not self.clusters
+        columns = self.columns[:1] if outer else self.columns
+        if not all(name in frame.columns for name in columns):
+            return np.full(len(frame), -1, dtype=np.intp)
+        codes = []
+        for name, known in zip(columns, self.labels, strict=False):
+            own, seen = levels_of(column(frame, name))
+            codes.append(np.append(match(seen, known), -1)[own])
+        if len(codes) == 1:
+            return codes[0]
+        keys = _key(codes, self.labels)
+        at = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
+        return np.where((self._keys[at] == keys) & (np.min(codes, axis=0) >= 0), at, -1)
+
+    def per_unit(self, values: Array, cluster: Indices, what: str, advice: str) -> Array:
+        """Return each unit's value, from row values (N,) that must be constant within it."""
+        return estimability.per_cluster(values, self.unit[cluster], self.units, what, advice)
+
+
+def _key(codes: Sequence[Indices], labels: Sequence[pd.Index]) -> Indices:
+    return codes[0] if len(codes) == 1 else codes[0] * len(labels[1]) + codes[1]

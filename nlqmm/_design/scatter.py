@@ -1,0 +1,122 @@
+"""The columns on which the calibrated method's scale may depend.
+
+They are part of the meaning of a saved result, so their definition must not change.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from nlqmm._core.scatter import Scatter
+from nlqmm._typing import Array, Indices
+
+# The penalty's SD for each degree of the trend in log s. Higher degrees need more evidence.
+_TREND_SDS = np.array([0.3, 0.15, 0.08, 0.05])
+_TREND_REACH = 3.0
+_TIED_SD, _TIED_REACH = 2.0, 5.0
+_TERM_SD = 1.0  # for a change of one SD in a user's column
+_LEAST_TIED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class ScatterDesign:
+    """What was learnt from the fitted rows, so that new rows get the same columns.
+
+    Attributes
+    ----------
+    height : float or None
+        The median size of the response, or None for a constant scale.
+    along : str or None
+        The covariate of the trend, which is a polynomial in its rank and so has no units.
+    knots, ranks : arrays
+        Its distinct values, and their weighted mid-ranks from −1 to 1.
+    tied : tuple of (covariate, value)
+        The ends of covariates at which most responses are equal.
+    names, means, sds : tuple of str, and two arrays
+        Of the columns of the user's terms.
+    """
+
+    height: float | None = None
+    along: str | None = None
+    knots: Array = field(default_factory=lambda: np.zeros(0))
+    ranks: Array = field(default_factory=lambda: np.zeros(0))
+    tied: tuple[tuple[str, float], ...] = ()
+    names: tuple[str, ...] = ()
+    means: Array = field(default_factory=lambda: np.zeros(0))
+    sds: Array = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def learn(
+        cls,
+        covariates: Mapping[str, Array],
+        along: str | None,
+        terms: Array,
+        names: Sequence[str],
+        y: Array,
+        observed: Array,
+        weights: Array,
+    ) -> ScatterDesign:
+        """Learn from each row's numeric covariates, columns of terms, response and weight."""
+        order = np.argsort(np.abs(y))
+        middle = np.searchsorted(np.cumsum(weights[order]), 0.5001 * weights.sum())
+        height = float(abs(y[order[middle]]) or np.average(np.abs(y), weights=weights))
+        tied = tuple(
+            (name, float(end))
+            for name, x in covariates.items()
+            for end in np.unique([x.min(), x.max()])
+            if np.ptp(x) and _mostly_equal(y, observed, weights, x == end)
+        )
+        free = ~_marked(covariates, tied, len(y))
+        knots = ranks = np.zeros(0)
+        if along is not None and free.any():
+            knots, at = np.unique(covariates[along][free], return_inverse=True)
+            mass = np.bincount(at, weights[free])
+            ranks = 2 * (np.cumsum(mass) - mass / 2) / mass.sum() - 1
+        means = np.average(terms, axis=0, weights=weights)
+        sds = np.sqrt(np.average((terms - means) ** 2, axis=0, weights=weights))
+        return cls(height, along, knots, ranks, tied, tuple(names), means, sds)
+
+    def rows(self, covariates: Mapping[str, Array], terms: Array) -> Scatter:
+        """Return the design at some rows. Beyond the fitted range, the trend is level."""
+        tied = _marked(covariates, self.tied, len(terms))
+        degree = min(len(_TREND_SDS), max(len(self.knots) - 1, 0))
+        parts = [(terms - self.means, _TERM_SD / self.sds, 50 / self.sds)]
+        if self.tied:
+            parts.insert(0, (tied[:, None] * 1.0, np.array([_TIED_SD]), np.array([_TIED_REACH])))
+        if self.along is not None and degree:
+            rank = np.interp(covariates[self.along], self.knots, self.ranks)
+            trend = (legvander(rank, degree) * np.sqrt(2 * np.arange(degree + 1) + 1))[:, 1:]
+            reach = np.full(degree, _TREND_REACH)
+            parts.insert(0, (trend * ~tied[:, None], _TREND_SDS[:degree], reach))
+        columns, sds, reach = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+        return Scatter(columns, tied, sds, reach, self.height, self.names)
+
+
+def main_covariate(
+    covariates: Mapping[str, Array], in_curve: Sequence[str], cluster: Indices
+) -> str | None:
+    """Pick the covariate that traces the curve: time, say, rather than dose or weight."""
+
+    def merit(name: str) -> tuple[bool, bool, int]:
+        levels, codes = np.unique(covariates[name], return_inverse=True)
+        within = len(np.unique(cluster * len(levels) + codes)) - int(cluster.max()) - 1
+        return within > 0, name in in_curve, within or len(levels)
+
+    return max(covariates, key=merit, default=None)
+
+
+def _mostly_equal(y: Array, observed: Array, weights: Array, rows: Array) -> bool:
+    counts = np.unique(y[rows & observed], return_inverse=True)[1]
+    most = np.bincount(counts, weights[rows & observed], minlength=1).max()
+    return bool(most >= _LEAST_TIED * weights.min() and most > 0.5 * weights[rows].sum())
+
+
+def _marked(covariates: Mapping[str, Array], ends: Sequence[tuple[str, float]], n: int) -> Array:
+    marked = np.zeros(n, dtype=bool)
+    for name, value in ends:
+        marked |= covariates[name] == value
+    return marked

@@ -1,0 +1,83 @@
+"""Step 1 of the calibrated estimator: learn the clusters, once for all levels."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from nlqmm._core.learnt_errors import LearntErrors, scatter_of
+from nlqmm._core.loss import normal_check
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Estimate, Fit, Settings, Start
+from nlqmm._estimation.calibrated.quantile import fit_levels
+from nlqmm._estimation.estimator import Estimator
+from nlqmm._estimation.quadrature.maximum import checked_maximum, quick_maximum, require_integrable
+from nlqmm._estimation.quadrature.nested import first_count
+from nlqmm._estimation.quadrature.pilot import Pilot, cold_pilot
+from nlqmm._estimation.quadrature.posterior import nodes_of, place_at
+from nlqmm._typing import Array, Indices
+
+_PAIRS = 120_000  # rows times nodes that step 2 can afford without thinning
+_FEWEST_NODES = 2
+
+
+def fit_full(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
+    """Maximise the penalised likelihood of y = f(β, u) + s·e, from a pooled curve's β (p,).
+
+    ℓ = Σ_i log E_u Π_j g(e_ij)/s_ij, where e = (y − f)/s has the density g of `Shape`, and s is as
+    in `Scatter`. A censored row has the chance of lying beyond its limit in place of g/s.
+    """
+    return _named(problem, checked_maximum(problem, _pilot(problem, beta), settings.control))
+
+
+def _refit(sample: Problem, fit: Fit, beta: Array, counts: Indices, warm: bool) -> Estimate:
+    return _named(sample, quick_maximum(sample, _pilot(sample, beta), fit.settings.control))
+
+
+def _pilot(problem: Problem, beta: Array) -> Pilot:
+    """Start from the robust pilot of the median, with nearly normal errors of the same size."""
+    pilot = cold_pilot(problem, beta, 0.5)
+    sd = pilot.errors.scale / normal_check(0.5)
+    return replace(pilot, errors=LearntErrors.initial(scatter_of(problem), sd))
+
+
+def _named(problem: Problem, estimate: Estimate) -> Estimate:
+    assert estimate.errors is not None
+    estimate = replace(estimate, extra=estimate.errors.named(scatter_of(problem)))
+    return estimate if problem.q else replace(estimate, nodes=None, integration_error=None)
+
+
+def _at_levels(problem: Problem, fit: Fit, taus: Sequence[float]) -> list[Estimate]:
+    full = fit.estimate
+    assert full.errors is not None
+    count = fit.settings.control.nodes or first_count(problem)
+    most = max(_PAIRS // len(problem.y), _FEWEST_NODES)
+    while problem.q and not problem.nesting and 2 * count <= min(most, 512):
+        count *= 2
+    rounds = 2 if most > count else 1 if most > _FEWEST_NODES else 0
+    placed = place_at(problem, full.beta, full.cov, full.errors, full.effects, count, rounds)
+    return fit_levels(problem, full, nodes_of(*placed, most), taus, fit.settings.control)
+
+
+_POOLED = Estimator(
+    name="calibrated",
+    function="fit",
+    fit=fit_full,
+    title="Quantile Regression",
+    algorithm="quantile regression weighted by the learnt scatter, with no random effects",
+    meaning="the centile curve of the whole population",
+    caption="Centile curve{s} of the population",
+    likelihood="density",
+    interpolates=True,
+    refit=_refit,
+    at_levels=_at_levels,
+)
+CALIBRATED = replace(
+    _POOLED,
+    title="Quantile Mixed Model",
+    algorithm="quantile regression on the clusters that a full model of the errors has learnt",
+    meaning="the quantile curve of a typical cluster (u = 0)",
+    caption="Quantile curve{s} of a typical cluster (u = 0)",
+    pooled=_POOLED,
+    effects="conditional mean",
+    interpolates=False,
+    require=require_integrable,
+)

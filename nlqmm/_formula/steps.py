@@ -1,0 +1,45 @@
+"""The named steps of a curve, as ``where=`` gives them."""
+
+from collections.abc import Iterator, Mapping
+
+from nlqmm._errors import FormulaError
+from nlqmm._formula.definitions import Definition
+from nlqmm._formula.parser import Syntax, is_name, parse
+from nlqmm._formula.tree import CONSTANTS
+from nlqmm._messages import listing, nearest
+
+
+def named_steps(where: object, curve: str) -> dict[str, Definition]:
+    """Check that each step uses only earlier ones, and that the curve needs them all."""
+    if where is None:
+        return {}
+    if not isinstance(where, Mapping) or not all(
+        is_name(name) and name not in CONSTANTS and isinstance(text, str)
+        for name, text in where.items()
+    ):
+        raise FormulaError(
+            "where must be a dict from plain names to formula text, as in "
+            f"{{'ke': 'exp(lCl - lV)'}}, not {where!r:.80}."
+        )
+    order, needed = list(where), set(_names(parse(curve)))
+    for at in reversed(range(len(order))):
+        name, used = order[at], set(_names(parse(where[order[at]])))
+        if ahead := [each for each in order[at:] if each in used]:
+            raise FormulaError(
+                f"In where=, the step {name!r} uses {listing(ahead)}, which is not yet defined. "
+                "Each step may use only the steps before it."
+            )
+        if name not in needed:
+            raise FormulaError(
+                f"where= defines {name!r}, which neither the curve nor a later step uses. "
+                f"{nearest(name, needed - set(order))}Use it or remove it."
+            )
+        needed |= used
+    return {name: Definition((), (), text) for name, text in where.items()}
+
+
+def _names(syntax: Syntax) -> Iterator[str]:
+    if syntax.kind in ("name", "quoted"):
+        yield syntax.text
+    for arg in syntax.args:
+        yield from _names(arg)
