@@ -1,10 +1,21 @@
 """The marginal log-likelihood on dense grids. It shares no code with the package."""
 
 import numpy as np
+from scipy import stats
 from scipy.special import logsumexp
 
 
-def cluster_integral(curve, y, cov, scale, tau, points):
+def asymmetric_laplace(y, scale, tau):
+    """Return the log density of a cluster's rows, as a function of their curve (rows, K)."""
+
+    def log_density(f):
+        r = y[:, None] - f
+        return np.log(tau * (1 - tau) / scale) - np.maximum(tau * r, (tau - 1) * r) / scale
+
+    return log_density
+
+
+def cluster_integral(curve, log_density, cov, points, law=stats.norm):
     """Return the log integral, and the effects' conditional mean and covariance.
 
     curve(u) maps effects (q, K) to fitted values (rows, K). The grid closes in on the
@@ -19,19 +30,22 @@ def cluster_integral(curve, y, cov, scale, tau, points):
         grid = np.stack(np.meshgrid(*[axis] * q)).reshape(q, -1)
         v = centre[:, None] + frame @ grid[:, (grid**2).sum(axis=0) <= 64]
         with np.errstate(all="ignore"):
-            r = y[:, None] - curve(root @ v)
-            loss = np.nan_to_num(np.maximum(tau * r, (tau - 1) * r).sum(axis=0), nan=np.inf)
-            log = -loss / scale - 0.5 * (v**2).sum(axis=0)
+            log = np.nan_to_num(log_density(curve(root @ v)).sum(axis=0), nan=-np.inf)
+            log += (
+                -0.5 * (v * v + np.log(2 * np.pi)).sum(0)
+                if law is stats.norm
+                else law.logpdf(v).sum(0)
+            )
         total = logsumexp(log)
-        value = total + q * np.log(step / np.sqrt(2 * np.pi)) + np.linalg.slogdet(frame)[1]
+        value = total + q * np.log(step) + np.linalg.slogdet(frame)[1]
         weights = np.exp(log - total)
         centre = v @ weights
         spread = (weights * (v - centre[:, None])) @ (v - centre[:, None]).T
         frame = np.linalg.cholesky(1.2 * spread + (step / 3) ** 2 * frame @ frame.T)
-    return value + len(y) * np.log(tau * (1 - tau) / scale), root @ centre, root @ spread @ root.T
+    return value, root @ centre, root @ spread @ root.T
 
 
-def marginal(function, data, response, group, params, random, cov, scale, tau):
+def marginal(function, data, response, group, params, random, cov, scale, tau, law=stats.norm):
     """Return the log-likelihood, and each cluster's (mean, covariance) by label.
 
     function(**columns, **parameters) is the curve, and `random` names the parameters with effects.
@@ -46,8 +60,32 @@ def marginal(function, data, response, group, params, random, cov, scale, tau):
             own = {name: params[name] + effect for name, effect in zip(random, u, strict=True)}
             return function(**{**columns, **params, **own})
 
-        value, *moments[label] = cluster_integral(
-            curve, rows[response].to_numpy(float), cov, scale, tau, points
-        )
+        log_density = asymmetric_laplace(rows[response].to_numpy(float), scale, tau)
+        value, *moments[label] = cluster_integral(curve, log_density, cov, points, law)
         total += value
     return total, moments
+
+
+LAWS = {"normal": stats.norm, "laplace": stats.laplace(0, 0.5**0.5), "t": stats.t(4, 0, 0.5**0.5)}
+
+
+def learnt_cdf(e, skewness, tails, outliers):
+    """The distribution function of the calibrated method's errors, as the manual defines it."""
+    median = np.sinh(skewness * tails)
+    t = median + e * tails * np.hypot(1, median)
+    z = np.sinh(np.arcsinh(t) / tails - skewness)
+    return (1 - outliers) * stats.norm.cdf(z) + outliers * stats.t.cdf(e / 6, 4)
+
+
+def learnt_log_likelihood(y, sides, scatter, shape):
+    """Like `asymmetric_laplace`. The density is a finite difference of the distribution function."""
+
+    def log_density(f):
+        s = scatter(f)
+        e = (y[:, None] - f) / s
+        below = learnt_cdf(e, **shape)
+        density = (learnt_cdf(e + 1e-4, **shape) - learnt_cdf(e - 1e-4, **shape)) / 2e-4 / s
+        side = sides[:, None]
+        return np.log(np.where(side == 0, density, np.where(side > 0, below, 1 - below)))
+
+    return log_density

@@ -10,7 +10,7 @@ from nlqmm._estimation.nlrq import NLRQ
 from nlqmm._estimation.nls import NLS
 from nlqmm._estimation.quadrature.default import QUADRATURE
 
-ESTIMATORS = {each.name: each for each in (QUADRATURE, CALIBRATED, LAPLACE, NLRQ, NLME, NLS)}
+ESTIMATORS = {each.name: each for each in (CALIBRATED, QUADRATURE, LAPLACE, NLRQ, NLME, NLS)}
 METHODS = tuple(name for name, each in ESTIMATORS.items() if each.function == "fit")
 
 

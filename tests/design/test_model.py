@@ -296,7 +296,7 @@ def test_column_named_like_a_call_is_not_mistaken_for_it():
     [
         ({"fixed": ["Asym ~ Year", "Asym ~ Variety"]}, "'Asym' twice"),
         ({"fixed": "Asym ~ Year, xmid ~ 1"}, "as a list"),
-        ({"fixed": "Asym ~ 0"}, "nothing to estimate"),
+        ({"fixed": "Asym ~ 0", "random": "xmid ~ 1"}, "nothing to estimate"),
         ({"fixed": "Asym ~ xmid"}, "'xmid' is used in"),
         ({"fixed": "Asym ~ weight"}, "also a predictor"),
         ({"fixed": "Asym ~ 1 | Plot"}, "belongs in random"),
@@ -306,7 +306,7 @@ def test_column_named_like_a_call_is_not_mistaken_for_it():
         ({"fixed": "Asym ~ relevel(Year, 2)"}, "1988, 1989, 1990"),
         ({"fixed": "Asym ~ factor(Year, c(1990, 1988))"}, "each of the data's levels"),
         ({"random": "Asym ~ 1"}, "needs clusters"),
-        ({"random": "Asym ~ 1 | Year/Plot"}, "Nested"),
+        ({"random": "Asym ~ 1 | Year/Variety/Plot"}, "third level"),
         ({"random": "pdDiag(Asym ~ 1)"}, "covariance="),
         ({"random": {"Plot": "Asym ~ 1"}}, "group="),
         ({"random": "Asym ~ Variety | Plot", "covariance": "full"}, "do not vary within"),
