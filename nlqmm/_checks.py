@@ -33,9 +33,11 @@ def check_alpha(alpha: object) -> float:
     )
 
 
-def check_whole(name: str, value: object, least: int) -> int:
-    """Return a whole number of at least ``least``."""
+def check_whole(name: str, value: object, least: int, most: int | None = None) -> int:
+    """Return a whole number of at least ``least``, and at most ``most``."""
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        if most is not None and int(value) > most:
+            raise SpecificationError(f"{name} is {int(value):,}, and the limit is {most:,}.")
         return int(value)
     raise SpecificationError(
         f"{name} must be a whole number of at least {least}, not {shown(value)}."

@@ -9,6 +9,8 @@ from nlqmm._inference.bootstrap import Options
 from nlqmm._inference.parallel import check_jobs
 from nlqmm._inference.spread import DEFAULT_INTERVAL, INTERVALS
 
+MAX_REPLICATES = 1_000_000
+
 
 class Resampling(Results):
     """Gives a result its ``bootstrap`` method."""
@@ -33,15 +35,16 @@ class Resampling(Results):
         Parameters
         ----------
         n_boot : int, default 200
-            Number of replicates. With the seed, strata and ``warm`` of the last call, only new
-            replicates are run, and the outcome is that of running them all at once.
+            Number of replicates, up to a million. With the seed, strata and ``warm`` of the last
+            call, only new replicates are run, and the outcome is that of running them all at once.
         seed : int, default 0
             It alone fixes the resamples, so the draws are the same, up to rounding, for any
             number of workers and any backend.
         n_jobs : int, optional
             Number of worker processes, or -1 for all cores. By default an active
             ``joblib.parallel_config``, such as Dask's, decides; otherwise all cores are used if
-            the first refits show that starting them would save time.
+            the first refits show that starting them would save time, unless this process is
+            itself a worker.
         strata : str or list of str, optional
             Columns, constant in each cluster, within whose levels the clusters are resampled.
             Each stratum needs at least two clusters.
@@ -66,15 +69,16 @@ class Resampling(Results):
         -----
         BootstrapWarning
             If refits fail or do not converge (they are counted, and left out of the draws), if a
-            few of them dominate a variance, or if the run is interrupted. An interrupt keeps the
-            finished replicates, and the same call then runs the rest.
+            few of them dominate a variance, or if the run is interrupted. An interrupt, or the
+            error from a lost worker, keeps the finished replicates, and the same call then runs
+            the rest.
 
         Examples
         --------
         >>> res.bootstrap(1000, strata=["Year", "Variety"]).conf_int()  # doctest: +SKIP
         """
         options = Options(
-            n_boot=check_whole("n_boot", n_boot, 2),
+            n_boot=check_whole("n_boot", n_boot, 2, MAX_REPLICATES),
             seed=check_whole("seed", seed, 0),
             strata=() if strata is None else check_names("strata", strata),
             warm=check_flag("warm", warm),
@@ -82,7 +86,10 @@ class Resampling(Results):
             interval=check_choice("interval", interval, INTERVALS),
         )
         check_jobs(n_jobs)
-        self._analysis.run(options, n_jobs, progress)
-        self._analysis.model_based = False
+        try:
+            self._analysis.run(options, n_jobs, progress)
+        finally:
+            if self._analysis.options is options:
+                self._analysis.model_based = False
         self._analysis.announce()
         return self

@@ -50,7 +50,7 @@ class Analysis:
     def run(
         self, options: Options, n_jobs: int | None = None, progress: bool | None = None
     ) -> None:
-        """Run the replicates that are not yet done. An interrupt keeps those that finish."""
+        """Run the replicates that are not yet done. An interrupt or error keeps those done."""
         strata = self._strata_codes(options.strata)
         reusable = self.options is not None and self.options.same_refits(options)
         outcomes = dict(self.outcomes) if reusable else {}
@@ -67,9 +67,22 @@ class Analysis:
             with closing(finished):
                 for replicate, outcome in finished:
                     outcomes.update(dict.fromkeys(repeats[replicate], outcome))
-        except KeyboardInterrupt:
-            if sum(b < options.n_boot for b in outcomes) < 2:
+        except BaseException as error:
+            done = sum(b < options.n_boot for b in outcomes)
+            if done < 2:
                 raise
+            if not isinstance(error, KeyboardInterrupt):
+                self._keep(options, strata, outcomes)
+                error.add_note(
+                    f"The {done} finished replicates of {options.n_boot} are kept, and standard "
+                    "errors now rest on them. Call bootstrap with the same options to run the rest."
+                )
+                raise
+        self._keep(options, strata, outcomes)
+
+    def _keep(
+        self, options: Options, strata: Indices, outcomes: dict[int, tuple[Outcome, ...]]
+    ) -> None:
         self.options, self.strata, self.outcomes, self._draws = options, strata, outcomes, {}
 
     def announce(self) -> None:

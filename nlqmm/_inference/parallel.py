@@ -1,11 +1,15 @@
 """Map seeded tasks over joblib's workers, with a progress bar."""
 
+import copy
+import multiprocessing
+import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Generator, Sequence
-from contextlib import AbstractContextManager, closing, nullcontext
-from functools import partial
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from functools import cache, partial
+from itertools import islice
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -18,6 +22,7 @@ _STARTUP_SECONDS = 2.0  # for new workers to import the package
 _DISPATCH_SECONDS = 0.2  # to use workers that are already running
 _IDLE_SECONDS = 240.0  # joblib keeps idle workers for a little longer than this
 _TRIAL_TASKS = 4
+_ROUND_SECONDS = 1.0  # rounds grow until they take this long
 
 _workers_last_used = float("-inf")
 
@@ -41,7 +46,8 @@ def run_tasks(
     tasks : sequence
     n_jobs : int, optional
         Workers, as in joblib. By default an active ``joblib.parallel_config`` decides. With
-        none, tasks run here until they show that all cores would be quicker.
+        none, tasks run here until they show that all cores would be quicker; in a process that
+        is itself a worker, they all run here.
     progress : bool, optional
         Whether to draw a bar. By default it is drawn in a terminal or a notebook.
     description : str
@@ -80,27 +86,54 @@ def _dispatch(
 
     backend, configured_jobs = get_active_backend()
     local = isinstance(backend, LokyBackend)
+    nested = multiprocessing.parent_process() is not None
     if n_jobs is None and configured_jobs is None and local:
-        done = yield from _trial(function, tasks, joblib.cpu_count())
+        # The caller of a worker has already shared out the cores.
+        done = yield from _trial(function, tasks, 1 if nested else joblib.cpu_count())
         tasks, n_jobs = tasks[done:], -1
     if not tasks:
         return
 
-    limit: AbstractContextManager[Any] = nullcontext()
     if local and backend.inner_max_num_threads is None:
         # The matrices are small, so BLAS threads would only compete with the other workers.
-        limit = joblib.parallel_config("loky", inner_max_num_threads=1)
+        backend = copy.copy(backend)
+        backend.inner_max_num_threads = 1
     streams = backend.supports_return_generator
-    with limit:
-        pool = joblib.Parallel(
-            n_jobs=configured_jobs if n_jobs is None else n_jobs,
-            return_as="generator_unordered" if streams else "list",
-        )
+    pool = joblib.Parallel(
+        n_jobs=configured_jobs if n_jobs is None else n_jobs,
+        backend=backend,
+        return_as="generator_unordered" if streams else "list",
+    )
+    if local and nested and pool.n_jobs != 1:
+        _stop_workers_at_exit(os.getpid())
     # Dask scatters a call's large arguments, and cannot recover them from a lost worker.
-    finished = pool(joblib.delayed(partial(_labelled, function, task))() for task in tasks)
-    yield from finished
+    calls = (joblib.delayed(partial(_labelled, function, task))() for task in tasks)
+    yield from pool(calls) if streams else _in_rounds(pool, calls)
     if local and pool.n_jobs != 1:
         _workers_last_used = time.monotonic()
+
+
+def _in_rounds(pool: Any, calls: Iterator[Any]) -> Iterator[Any]:
+    """Give short lists to a backend that returns only whole ones, so an interrupt loses little."""
+    size = pool.n_jobs if pool.n_jobs > 0 else os.cpu_count() or 1
+    with pool:
+        while batch := list(islice(calls, size)):
+            began = time.perf_counter()
+            values = pool(batch)
+            if time.perf_counter() - began < _ROUND_SECONDS:
+                size *= 2
+            yield from values
+
+
+@cache
+def _stop_workers_at_exit(process: int) -> None:
+    """Keep a child process from waiting, as it ends, until its idle workers time out."""
+    from multiprocessing.util import Finalize
+
+    from joblib.externals.loky import get_reusable_executor
+
+    # A child runs no atexit functions. The priority puts this before its queues are closed.
+    Finalize(None, lambda: get_reusable_executor(reuse=True).shutdown(), exitpriority=100)
 
 
 def _trial(

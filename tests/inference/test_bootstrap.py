@@ -2,7 +2,10 @@
 
 import io
 import os
+import signal
+import subprocess
 import sys
+from concurrent.futures.process import BrokenProcessPool
 from dataclasses import replace
 
 import joblib
@@ -142,6 +145,7 @@ def test_small_strata_are_noted_and_lone_clusters_refused(data):
     [
         {"n_boot": 1},
         {"n_boot": 10.5},
+        {"n_boot": 10**10},
         {"seed": -1},
         {"seed": None},
         {"n_jobs": 0},
@@ -237,6 +241,81 @@ def test_an_interrupt_keeps_the_finished_replicates(data, refits):
     assert len(refits) == 12
     assert not any("interrupted" in note for note in res.notes)
     assert res.boot.draws.equals(fit(data).bootstrap(10).boot.draws)
+
+
+def test_an_error_keeps_the_finished_replicates(data, refits):
+    def crash(number, estimate):
+        if number == 6:
+            raise BrokenProcessPool
+        return estimate
+
+    refits.alter = crash
+    res = fit(data)
+    with pytest.raises(BrokenProcessPool) as caught:
+        res.bootstrap(10)
+    assert "6 finished replicates of 10" in caught.value.__notes__[0]
+    assert res.boot.n_boot == 6
+    assert any("interrupted" in note for note in res.notes)
+    res.bootstrap(10)
+    assert len(refits) == 11
+    assert res.boot.draws.equals(fit(data).bootstrap(10).boot.draws)
+
+
+def test_a_backend_that_returns_whole_lists_still_hands_over_finished_tasks():
+    class WholeLists(joblib.parallel.ThreadingBackend):
+        supports_return_generator = False
+
+    finished = {}
+    with joblib.parallel_config(WholeLists(), n_jobs=2):
+        assert dict(run_tasks(abs, range(-40, 0))) == {-k: k for k in range(1, 41)}
+        with pytest.raises(ZeroDivisionError):
+            finished.update(run_tasks(lambda task: 1 / (39 - task), range(40)))
+    assert len(finished) >= 20
+
+
+def test_the_callers_backend_keeps_its_options():
+    seen = []
+
+    class Marked(joblib.parallel.LokyBackend):
+        def configure(self, *arguments, **options):
+            seen.append((self.mark, self.inner_max_num_threads))
+            return super().configure(*arguments, **options)
+
+    backend = Marked()
+    backend.mark = "the caller's"
+    with joblib.parallel_config(backend, n_jobs=2):
+        assert dict(run_tasks(abs, [-1, -2])) == {-1: 1, -2: 2}
+    assert seen == [("the caller's", 1)]
+    assert backend.inner_max_num_threads is None
+
+
+NESTED = """
+import os
+from concurrent.futures import ProcessPoolExecutor
+from nlqmm._inference import parallel
+
+def stays(n_jobs):
+    parallel._STARTUP_SECONDS = 0.0
+    found = parallel.run_tasks(lambda task: os.getpid(), range(12), n_jobs=n_jobs)
+    return {pid for _, pid in found} == {os.getpid()}
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(1) as pool:
+        print(*pool.map(stays, [None, 2]))
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+def test_a_pool_of_the_callers_can_close(tmp_path):
+    (script := tmp_path / "nested.py").write_text(NESTED)
+    command = [sys.executable, script]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, start_new_session=True) as child:
+        try:
+            # Idle workers would hold it open for 300 seconds.
+            assert child.communicate(timeout=120)[0].split() == [b"True", b"False"]
+        finally:
+            if child.poll() is None:
+                os.killpg(child.pid, signal.SIGKILL)
 
 
 def test_draws_do_not_depend_on_the_workers(data):
