@@ -22,6 +22,8 @@ FLAG_INDEX = {
     "fallback": "random",
     "beyond_limits": "random",
     "ties": "random",
+    "uneven_scatter": "random",
+    "few_rows": "random",
 }
 
 
@@ -85,6 +87,8 @@ class Flag:
     ``outlier``: the row at ``index[0]`` holds most of the loss.
     ``beyond_limits``: the curve lies beyond a limit of measurement at ``values[0]`` of the rows.
     ``ties``: the curve sits on the response ``values[0]``, which ``values[1]`` of the rows share.
+    ``uneven_scatter``: the scatter varies ``values[0]``-fold, though the method holds it constant.
+    ``few_rows``: clusters of ``values[0]`` rows are too small for the method at this level.
     ``fallback``: a starting fit failed; ``detail`` is a sentence on what replaced it.
 
     ``values`` are any numbers that the words need.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,19 @@ class BuiltModel:
     def units(self) -> pd.Index:
         """The labels of the independent units, which the bootstrap resamples."""
         return self.clusters if self.groups is None else self.groups.units
+
+    @property
+    def level_names(self) -> tuple[str, ...]:
+        """The name of each level of clusters, outermost first."""
+        if self.groups is None:
+            return ()
+        return self.groups.columns if self.problem.nesting else (str(self.group),)
+
+    @property
+    def correlated_pairs(self) -> list[tuple[int, int]]:
+        """The pairs of random effects that Σ lets correlate."""
+        linked = np.abs(self.problem.form.basis).sum(axis=0)
+        return [(i, j) for i, j in combinations(range(self.problem.q), 2) if linked[j, i]]
 
     def strata_codes(self, columns: str | Sequence[str]) -> Indices:
         """Return each independent unit's stratum, from columns that are constant within units."""

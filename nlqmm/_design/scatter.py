@@ -61,9 +61,6 @@ class ScatterDesign:
         weights: Array,
     ) -> ScatterDesign:
         """Learn from each row's numeric covariates, columns of terms, response and weight."""
-        order = np.argsort(np.abs(y))
-        middle = np.searchsorted(np.cumsum(weights[order]), 0.5001 * weights.sum())
-        height = float(abs(y[order[middle]]) or np.average(np.abs(y), weights=weights))
         tied = tuple(
             (name, float(end))
             for name, x in covariates.items()
@@ -71,6 +68,10 @@ class ScatterDesign:
             if np.ptp(x) and _mostly_equal(y, observed, weights, x == end)
         )
         free = ~_marked(covariates, tied, len(y))
+        counted = weights * free if y[free].any() else weights
+        order = np.argsort(np.abs(y))
+        middle = np.searchsorted(np.cumsum(counted[order]), 0.5001 * counted.sum())
+        height = float(abs(y[order[middle]]) or np.average(np.abs(y), weights=counted))
         knots = ranks = np.zeros(0)
         if along is not None and free.any():
             knots, at = np.unique(covariates[along][free], return_inverse=True)

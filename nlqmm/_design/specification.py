@@ -103,8 +103,8 @@ def nonlinear(
     fixed_clauses, random_clauses = clauses(fixed, "fixed"), clauses(random, "random")
     levels, random_clauses = resolve_levels(options["group"], random_clauses, frame.columns)
     levels = levels if mixed else levels[:1]
-    arguments = _options(options, levels)
     definitions = with_steps(definitions, options.get("where"), text)
+    arguments = _options(options, levels)
     if both := [name for name in options.get("where") or () if name in frame]:
         raise SpecificationError(
             f"{listing(both)} is both a step in where= and a column of the data. Rename one."

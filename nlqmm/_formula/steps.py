@@ -21,20 +21,20 @@ def named_steps(where: object, curve: str) -> dict[str, Definition]:
             "where must be a dict from plain names to formula text, as in "
             f"{{'ke': 'exp(lCl - lV)'}}, not {where!r:.80}."
         )
-    order, needed = list(where), set(_names(parse(curve)))
-    for at in reversed(range(len(order))):
-        name, used = order[at], set(_names(parse(where[order[at]])))
-        if ahead := [each for each in order[at:] if each in used]:
+    order, uses = list(where), {name: set(_names(parse(text))) for name, text in where.items()}
+    needed = set(_names(parse(curve))).union(*uses.values())
+    for at, name in enumerate(order):
+        if ahead := [each for each in order[at:] if each in uses[name]]:
             raise FormulaError(
                 f"In where=, the step {name!r} uses {listing(ahead)}, which is not yet defined. "
                 "Each step may use only the steps before it."
             )
+    for name in order:
         if name not in needed:
             raise FormulaError(
                 f"where= defines {name!r}, which neither the curve nor a later step uses. "
                 f"{nearest(name, needed - set(order))}Use it or remove it."
             )
-        needed |= used
     return {name: Definition((), (), text) for name, text in where.items()}
 
 

@@ -8,9 +8,11 @@ from nlqmm._core.records import Fit, Flag
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import ConvergenceWarning, EstimateWarning
 from nlqmm._estimation.table import estimator_for
+from nlqmm._inference.level_notes import LEVEL_NOTES
 from nlqmm._inference.notes import Note, joined
 
 _FEW_CLUSTERS = 20
+_FEW_GROUPS = 10
 
 
 def fit_notes(model: BuiltModel, fit: Fit) -> Iterator[Note]:
@@ -43,16 +45,26 @@ def fit_notes(model: BuiltModel, fit: Fit) -> Iterator[Note]:
             "standard errors that do not depend on their unit.",
             EstimateWarning,
         )
-    clusters = len(model.problem.sizes)
-    if model.group is not None and clusters < _FEW_CLUSTERS:
+    clusters = model.problem.n_units
+    if model.problem.nesting and clusters < _FEW_GROUPS:
+        outer = model.level_names[0]
         yield Note(
-            f"There are only {clusters} clusters, so standard errors and intervals are rough."
+            f"There are only {clusters} groups of {outer}, too few to estimate their variance "
+            "well or for the bootstrap, which resamples whole groups. Consider making them fixed: "
+            f"add factor({outer}) to the fixed effects, and keep one level of random effects."
+        )
+    elif model.group is not None and clusters < _FEW_CLUSTERS:
+        yield Note(
+            f"There are only {clusters} {'groups' if model.problem.nesting else 'clusters'}, so "
+            "standard errors and intervals are rough."
         )
 
 
 def _flag_note(model: BuiltModel, flag: Flag) -> Note:
     if flag.kind == "fallback":
         return Note(flag.detail)
+    if flag.kind in LEVEL_NOTES:
+        return LEVEL_NOTES[flag.kind](model, flag)
     if flag.kind == "thin_tail":
         count = flag.index[0]
         rows = {0: "Less than one row is", 1: "Only 1 row is"}.get(count, f"Only {count} rows are")
