@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nlqmm._data.foreign import Unreadable, from_mapping, from_table, settled
 from nlqmm._errors import DataError
 from nlqmm._messages import fold, listing, nearest
 
@@ -26,16 +27,16 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         frame = data
     elif isinstance(data, Mapping):
-        frame = _from_mapping(data)
-    elif (isinstance(data, np.ndarray) and data.dtype.names) or (
-        isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
-    ):
+        frame = from_mapping(data)
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        frame = from_mapping({name: data[name] for name in data.dtype.names})
+    elif isinstance(data, list) and all(isinstance(row, Mapping) for row in data):
         frame = pd.DataFrame(data)
     else:
-        frame = _from_foreign(data)
+        frame = from_table(data)
     if frame.columns.nlevels > 1:
         raise DataError("The data have several rows of column names. Give each column one name.")
-    return frame
+    return settled(frame)
 
 
 def column(frame: pd.DataFrame, name: str, advice: str = "") -> pd.Series:
@@ -47,6 +48,8 @@ def column(frame: pd.DataFrame, name: str, advice: str = "") -> pd.Series:
         raise DataError(
             f"The data have {found.shape[1]} columns called {name!r}. Rename or drop all but one."
         )
+    if found.dtype == object and len(found) and isinstance(found.iloc[0], Unreadable):
+        raise DataError(f"Column {name!r} {found.iloc[0].reason}")
     return found
 
 
@@ -54,55 +57,6 @@ def name_rows(index: pd.Index, mask: np.ndarray) -> str:
     """Say how many rows the mask marks, and which is the first."""
     count, first = int(mask.sum()), listing(index[mask][:1])
     return f"1 row (index {first})" if count == 1 else f"{count} rows (the first at index {first})"
-
-
-def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
-    columns = {
-        name: _from_foreign(values.to_frame()).iloc[:, 0].array
-        if hasattr(values, "to_frame") and not isinstance(values, pd.Series | pd.Index)
-        else values
-        for name, values in data.items()
-    }
-    single = bool(columns) and all(map(pd.api.types.is_scalar, columns.values()))
-    try:
-        return pd.DataFrame(columns, index=[0] if single else None)
-    except (ValueError, TypeError) as error:
-        raise DataError(
-            f"The dict of data must hold one-dimensional columns of one length: {error}."
-        ) from None
-
-
-def _from_foreign(data: Any) -> pd.DataFrame:
-    import narwhals as nw
-
-    try:
-        table = nw.from_native(data, pass_through=True)
-    except ValueError as error:
-        raise DataError(f"The table cannot be read: {error}") from None
-    if isinstance(table, nw.LazyFrame):
-        table = table.collect()
-    if not isinstance(table, nw.DataFrame):
-        raise DataError(
-            "data must be a pandas, polars or Arrow table, or a dict of columns, "
-            f"not {type(data).__name__}."
-        )
-    # Column by column, since polars' own conversion needs pyarrow.
-    columns: dict[str, Any] = {}
-    for name in table.columns:
-        series = table[name]
-        # narwhals' own conversions lose the order of a factor's levels, or the factor itself.
-        native = series.to_native()
-        if series.dtype == nw.Categorical and table.implementation.is_pyarrow():
-            columns[name] = native.to_pandas()
-        elif series.dtype in (nw.Categorical, nw.Enum):
-            levels = list(native.dtype.categories) if series.dtype == nw.Enum else None
-            columns[name] = pd.Categorical(series.to_list(), categories=levels)
-        elif series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
-            columns[name] = series.to_numpy()
-        else:
-            exact = "Int64" if series.dtype.is_signed_integer() else None
-            columns[name] = pd.Series(series.to_list(), dtype=exact)
-    return pd.DataFrame(columns)
 
 
 def _explain(frame: pd.DataFrame, name: str, advice: str) -> str:
@@ -129,7 +83,8 @@ def _explain(frame: pd.DataFrame, name: str, advice: str) -> str:
                         f"pandas.read_csv(..., sep={argument}), and decimal=',' if it has "
                         "decimal commas."
                     )
-    for index, *cells in frame.head(10).itertuples(name=None):
+    texts_only = frame.loc[:, [dtype.kind in "OU" for dtype in frame.dtypes]]
+    for index, *cells in texts_only.head(10).itertuples(name=None):
         cells += index if isinstance(index, tuple) else [index]
         texts = [
             part for cell in cells if isinstance(cell, str) for part in re.split("[;\t]", cell)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nlqmm._data.foreign import CONTAINERS
 from nlqmm._errors import DataError
 from nlqmm._typing import Indices
 
@@ -32,9 +33,7 @@ def distinct_values(series: pd.Series) -> tuple[Indices, pd.Index]:
     try:
         codes, values = pd.factorize(series)
     except (TypeError, NotImplementedError):
-        raise DataError(
-            f"Column {series.name!r} holds lists or other containers. Give each row one value."
-        ) from None
+        raise DataError(f"Column {series.name!r} {CONTAINERS}") from None
     return codes, values
 
 

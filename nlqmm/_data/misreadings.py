@@ -55,7 +55,8 @@ def reading_cautions(data: pd.DataFrame, used: Collection[str]) -> Iterator[str]
             "file's rows end in a separator and every name lands on the wrong column. If so, read "
             "it again with pandas.read_csv(..., index_col=False); if not, drop that column."
         )
-    for at, cell in enumerate(data.iloc[-1].tolist()):
+    for at, dtype in enumerate(data.dtypes):
+        cell = data.iloc[-1, at] if dtype.kind in "OU" else None
         if isinstance(cell, str) and _SUMMARY.fullmatch(cell):
             column = data.iloc[:, at]
             if column.isin([cell]).sum() == 1:
