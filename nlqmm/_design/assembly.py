@@ -66,7 +66,7 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
             cautions += label_cautions(name, labels)
 
     estimability.check_unique([variable.label for variable in spec.variables])
-    design = Design.learn(spec, data)
+    design = Design.learn(spec, data, frame, cautions)
     fixed_names = tuple(name for names in _names(spec, design.fixed) for name in names)
     pairs = zip(_names(spec, design.outer), _names(spec, design.random), strict=True)
     effects = [(name, not k) for pair in pairs for k in (0, 1) for name in pair[k]]
@@ -76,7 +76,7 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     for encoder in design.encoders.values():
         if isinstance(encoder, Factor):
             cautions += label_cautions(encoder.variable.argument.text, encoder.levels)
-    x, values = design.read(data)
+    x, values = design.read(data, cautions)
 
     if "scatter" in spec.arguments:
         within = cluster if groups else np.zeros(len(y), np.intp)

@@ -10,9 +10,10 @@ import pandas as pd
 
 from nlqmm._data.frames import name_rows
 from nlqmm._data.labels import is_factor, levels_of, match, show
+from nlqmm._design.baselines import order_levels
 from nlqmm._design.formulaic_compat import transform
 from nlqmm._design.variables import Variable
-from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
+from nlqmm._errors import DataError, SpecificationError
 from nlqmm._messages import listing
 from nlqmm._typing import Array, Indices
 
@@ -30,7 +31,7 @@ class Factor:
         mark = "T." if reduced else ""
         return [f"{self.variable.label}[{mark}{show(level)}]" for level in self.levels[reduced:]]
 
-    def read(self, frame: pd.DataFrame) -> Indices:
+    def read(self, frame: pd.DataFrame, cautions: list[str]) -> Indices:
         """Return each row's level, (N,)."""
         codes, seen = _levels(self.variable, frame)
         positions = match(seen, self.levels)
@@ -45,6 +46,24 @@ class Factor:
     def columns(self, values: Indices, reduced: bool) -> Array:
         """Return indicators (N, k) of the levels that were read."""
         return values[:, None] == np.arange(reduced, len(self.levels))
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison(Factor):
+    """Whether a label is one of some: as in R, a factor of False and True.
+
+    ``levels`` are the column's own, and ``holds`` has the answer for each.
+    """
+
+    holds: Array
+
+    def names(self, reduced: bool) -> list[str]:
+        """Name its columns."""
+        return Factor(self.variable, pd.Index([False, True])).names(reduced)
+
+    def columns(self, values: Indices, reduced: bool) -> Array:
+        """Return indicators (N, k) of the answers for the levels that were read."""
+        return self.holds[values, None] == np.arange(reduced, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,16 +86,15 @@ class Numeric:
             return [label]
         return [f"{label}[{k + 1}]" for k in range(reduced, self.width)]
 
-    def read(self, frame: pd.DataFrame) -> Array:
+    def read(self, frame: pd.DataFrame, cautions: list[str]) -> Array:
         """Return each row's value before any transform, (N,)."""
         values = self.variable.argument.evaluate(frame)
         if self.variable.function == "bs":
             low, high = self.state["lower_bound"], self.state["upper_bound"]
             if (beyond := (values < low) | (values > high)).any():
-                warn(
+                cautions.append(
                     f"{self.variable.label} is extrapolated beyond its range, {low:g} to {high:g}, "
-                    f"in {name_rows(frame.index, beyond)}. A spline is unreliable there.",
-                    DataWarning,
+                    f"in {name_rows(frame.index, beyond)}. A spline is unreliable there."
                 )
         return values
 
@@ -94,13 +112,29 @@ class Numeric:
 Encoder = Factor | Numeric
 
 
-def learn(variable: Variable, frame: pd.DataFrame) -> Encoder:
-    """Return a variable's encoder, from the cleaned and complete rows of the fit."""
+def learn(
+    variable: Variable,
+    frame: pd.DataFrame,
+    original: pd.DataFrame,
+    cautions: list[str],
+    first_coding: bool = False,
+) -> Encoder:
+    """Return a variable's encoder, from the cleaned and complete rows of the fit.
+
+    ``original`` is the whole frame as it was given. The ``first_coding`` is that of release 0.1.0,
+    to which the coefficients in its files belong: a number in a baseline is always a label, and
+    the knots of ``bs`` are quantiles of all the values, even those beyond its bounds.
+    """
+    if "among" in variable.options:
+        return _learn_comparison(variable, frame)
     if variable.function == "factor" or (
         variable.role == "either" and is_factor(frame[variable.argument.text])
     ):
-        return _learn_factor(variable, frame)
-    return _learn_transform(variable, frame) if variable.function else Numeric(variable)
+        variable = variable.by_label() if first_coding else variable
+        return _learn_factor(variable, frame, original, cautions)
+    if not variable.function:
+        return Numeric(variable)
+    return _learn_transform(variable, frame, first_coding)
 
 
 def _levels(variable: Variable, frame: pd.DataFrame) -> tuple[Indices, pd.Index]:
@@ -110,36 +144,44 @@ def _levels(variable: Variable, frame: pd.DataFrame) -> tuple[Indices, pd.Index]
     )
 
 
-def _learn_factor(variable: Variable, frame: pd.DataFrame) -> Factor:
-    levels, options = _levels(variable, frame)[1], variable.options
+def _learn_factor(
+    variable: Variable, frame: pd.DataFrame, original: pd.DataFrame, cautions: list[str]
+) -> Factor:
+    levels, argument = _levels(variable, frame)[1], variable.argument
     if len(levels) < 2:
         raise SpecificationError(
             f"The factor {variable.label} has only the level {listing(levels)} in the rows used, "
             "so its effect cannot be estimated. Remove it from the terms."
         )
-    if "levels" in options:
-        order = match(pd.Index(options["levels"], dtype=object), levels)
-        if sorted(order[order >= 0]) != list(range(len(levels))):
-            raise SpecificationError(
-                f"{variable.label} must list each of the data's levels once: {listing(levels)}."
-            )
-        levels = levels[order[order >= 0]]
-    if "ref" in options:
-        first = match(pd.Index([options["ref"]], dtype=object), levels)[0]
-        if first < 0:
-            raise SpecificationError(
-                f"The baseline in {variable.label} must be one of the levels {listing(levels)}."
-            )
-        levels = levels[[first, *np.delete(np.arange(len(levels)), first)]]
-    return Factor(variable, levels)
+    given = pd.Series(levels) if argument.curve else original[argument.text]
+    return Factor(variable, order_levels(variable, levels, given, cautions))
 
 
-def _learn_transform(variable: Variable, frame: pd.DataFrame) -> Numeric:
+def _learn_comparison(variable: Variable, frame: pd.DataFrame) -> Comparison:
+    levels, among = _levels(variable, frame)[1], pd.Index(variable.options["among"], dtype=object)
+    found = match(among, levels)
+    if (found < 0).any():
+        raise SpecificationError(
+            f"{variable.label} names {listing(among[found < 0])}, which no row used has. The "
+            f"labels of {variable.argument.text} are {listing(levels)}."
+        )
+    holds = np.isin(np.arange(len(levels)), found)
+    if holds.all():
+        raise SpecificationError(
+            f"{variable.label} is the same in every row used, so its effect cannot be estimated. "
+            "Remove it from the terms."
+        )
+    return Comparison(variable, levels, holds != variable.options["negated"])
+
+
+def _learn_transform(variable: Variable, frame: pd.DataFrame, first_coding: bool) -> Numeric:
     # Sorted, so that not even the rounding of a mean depends on the rows' order.
     values = np.sort(variable.argument.evaluate(frame))
     count = len(np.unique(values))
     state: dict[str, Any] = {}
     try:
+        if variable.function == "bs" and not first_coding:
+            _learn_knots(values, variable.options, state)
         basis = transform(variable.function, values, variable.options, state)
     except (ValueError, ArithmeticError) as error:
         raise SpecificationError(
@@ -159,3 +201,13 @@ def _learn_transform(variable: Variable, frame: pd.DataFrame) -> Numeric:
             f"{variable.argument.text}. Simplify the term or remove it."
         )
     return encoder
+
+
+def _learn_knots(values: Array, options: dict[str, Any], state: dict[str, Any]) -> None:
+    """Place a B-spline's knots as R does, by the sorted values that lie within its bounds."""
+    state["lower_bound"] = low = options.get("lower_bound", float(values[0]))
+    state["upper_bound"] = high = options.get("upper_bound", float(values[-1]))
+    inside = values[(values >= low) & (values <= high)]
+    if not len(inside):
+        raise ValueError(f"None lies within its bounds, {low:g} to {high:g}.")
+    transform("bs", inside, options, state)

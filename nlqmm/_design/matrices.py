@@ -18,11 +18,13 @@ from nlqmm._design.formulaic_compat import Product, coding
 from nlqmm._design.scatter import ScatterDesign
 from nlqmm._design.specification import Specification
 from nlqmm._design.terms import Terms
-from nlqmm._errors import DataError, SpecificationError
+from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
 from nlqmm._formula.curve import Curve
 from nlqmm._typing import Array
 
 MAX_COLUMNS = 2000
+MAX_RANDOM = 200
+MAX_CELLS = 500_000_000  # of F and G together, which then fill 4 GB
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,11 @@ class Block:
             for product in self.products
             for parts in itertools.product(*reversed(self.factor_names(product)))
         )
+
+    @property
+    def width(self) -> int:
+        """The number of columns, found without naming them all."""
+        return sum(math.prod(map(len, self.factor_names(product))) for product in self.products)
 
     def factor_names(self, product: Product) -> list[list[str]]:
         """Name the columns of each variable in a product."""
@@ -85,9 +92,15 @@ class Design:
     scatter: ScatterDesign | None = None
 
     @classmethod
-    def learn(cls, spec: Specification, frame: pd.DataFrame) -> Design:
-        """Learn levels and transforms from the cleaned and complete rows of the fit."""
-        encoders = {variable.label: learn(variable, frame) for variable in spec.variables}
+    def learn(
+        cls, spec: Specification, frame: pd.DataFrame, original: pd.DataFrame, cautions: list[str]
+    ) -> Design:
+        """Learn levels and transforms from the cleaned and complete rows of the ``original``."""
+        doubts: dict[str, list[str]] = {variable.label: [] for variable in spec.variables}
+        encoders = {
+            each.label: learn(each, frame, original, doubts[each.label], spec.first_coding)
+            for each in spec.variables
+        }
         fixed, random, outer = (
             tuple(
                 _block(side[name], encoders)
@@ -101,6 +114,12 @@ class Design:
         if spec.scatter is not None and () not in terms.products:
             raise SpecificationError("scatter always has an intercept. Leave out the 0 or - 1.")
         terms = replace(terms, products=tuple(filter(None, terms.products)))  # σ is the intercept
+        blocks = (*fixed, *random, *outer, terms)
+        _check_widths(blocks, (*random, *outer), len(frame))
+        # A baseline matters only where it is left out.
+        for block in blocks:
+            for at, reduced in itertools.chain(*block.products):
+                cautions += doubts[block.encoders[at].variable.label] if reduced else []
         return cls(spec.curve, fixed, random, outer, terms)
 
     @cached_property
@@ -138,10 +157,20 @@ class Design:
         labels = [each.variable.label for each in encoders if not isinstance(each, Factor)]
         return dict(zip(self.curve.covariates, x, strict=True)) | {k: values[k] for k in labels}
 
-    def read(self, frame: pd.DataFrame) -> tuple[list[Array], dict[str, Array]]:
-        """Return the (N,) values of the curve's covariates, and of the terms' variables."""
+    def read(
+        self, frame: pd.DataFrame, cautions: list[str] | None = None
+    ) -> tuple[list[Array], dict[str, Array]]:
+        """Return the (N,) values of the curve's covariates, and of the terms' variables.
+
+        Warnings are added to ``cautions``, or else given at once.
+        """
+        found = [] if cautions is None else cautions
         x = [finite_numbers(frame, name) for name in self.curve.covariates]
-        return x, {label: encoder.read(frame) for label, encoder in self.encoders.items()}
+        values = {label: encoder.read(frame, found) for label, encoder in self.encoders.items()}
+        if cautions is None:
+            for message in found:
+                warn(message, DataWarning)
+        return x, values
 
     def rows(self, x: Sequence[Array], values: Mapping[str, Array], count: int) -> Rows:
         """Return ``count`` rows from what `read` gave."""
@@ -172,8 +201,7 @@ def _block(terms: Terms, learnt: Mapping[str, Encoder]) -> Block:
     count = max(encoders, default=0) + 1
     spans = tuple(at in encoders and encoders[at].spans_intercept for at in range(count))
     block = Block(encoders, coding(terms.skeleton, spans))
-    width = sum(math.prod(map(len, block.factor_names(product))) for product in block.products)
-    if not width:
+    if not (width := block.width):
         raise SpecificationError(f"The terms {terms.text!r} leave nothing to estimate. Write 1.")
     if width > MAX_COLUMNS:
         raise SpecificationError(
@@ -181,3 +209,17 @@ def _block(terms: Terms, learnt: Mapping[str, Encoder]) -> Block:
             "A factor with very many levels belongs in group=."
         )
     return block
+
+
+def _check_widths(blocks: Sequence[Block], random: Sequence[Block], rows: int) -> None:
+    """Refuse a model that is too large, before any of its matrices is made."""
+    if (q := sum(block.width for block in random)) > MAX_RANDOM:
+        raise SpecificationError(
+            f"random= gives each cluster {q:,} random effects, and no method takes more than "
+            f"{MAX_RANDOM}. A factor with very many levels belongs after the bar, or in group=."
+        )
+    if rows * (width := sum(block.width for block in blocks)) > MAX_CELLS:
+        raise SpecificationError(
+            f"The model has {width:,} fixed and random effects on {rows:,} rows, and the limit on "
+            f"their product is {MAX_CELLS:,}. A factor with very many levels belongs in group=."
+        )

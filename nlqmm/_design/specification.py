@@ -45,6 +45,7 @@ class Specification:
 
     ``levels`` has the columns that label each level of clusters, outermost first. ``random`` has
     the terms of the innermost level, and ``outer`` those of the level above it, if there is one.
+    ``first_coding`` marks a model that release 0.1.0 saved; `encoders.learn` says what differs.
     """
 
     formula: str
@@ -56,6 +57,7 @@ class Specification:
     arguments: dict[str, Any]
     levels: tuple[Level, ...]
     outer: dict[str, Terms]
+    first_coding: bool = False
 
     @cached_property
     def scatter(self) -> Terms | None:

@@ -88,11 +88,13 @@ def start_vector(start: Any, model: BuiltModel) -> Array:
     if not (by_name or isinstance(start, Mapping)):
         beta = _numbers(start, "start", names)
         if len(listed) == len(parameters) and tuple(listed) != parameters:
-            warn(
+            note = (
                 f"start is read in the curve's order, {listing(names, 30)}, and not in the order "
-                "of fixed= as in R. Give it as a dict by name.",
-                DataWarning,
+                "of fixed= as in R. Give it as a dict by name."
             )
+            if note not in model.data_notes:
+                model.data_notes += (note,)
+                warn(note, DataWarning)
         return beta
 
     positions = {name: at for at, name in enumerate(names)}

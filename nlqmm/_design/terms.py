@@ -92,6 +92,8 @@ class _Reader:
         self.accept("+", "-")
         while True:
             count += 1 if not depth and self.accept("0", "1") else self.product(depth)
+            if self.pending[-3:] == ["1", "-", "+"]:
+                self.pending.pop()  # R reads + -1 as - 1
             if not self.accept("+", "-"):
                 return self.bounded(count)
 
@@ -130,7 +132,10 @@ class _Reader:
         if not (is_name(token.partition("(")[0].strip()) or re.fullmatch("`.+`", token, re.S)):
             raise self.unexpected()
         if token == ".":
-            raise self.error("a dot for all columns is not supported. Name them.")
+            raise self.error(
+                "a dot for all columns, or for the earlier terms in an update, is not supported. "
+                "Name them in full."
+            )
         variable = parse_variable(self.pending.pop())
         at, _ = self.variables.setdefault(variable.identity, (len(self.variables), variable))
         self.skeleton.append(f"v{at}")

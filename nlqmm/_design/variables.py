@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,14 +22,14 @@ MAX_BASIS = 50
 _FACTORS = {
     "factor": ("levels",),
     "as.factor": (),
-    "C": ("contrasts", "levels"),
+    "C": ("contrasts", "levels", "base"),
     "relevel": ("ref",),
 }
 _TRANSFORMS = {
     "scale": ("center", "scale"),
     "center": (),
     "poly": ("degree", "raw"),
-    "bs": ("df", "knots", "degree", "lower_bound", "upper_bound"),
+    "bs": ("df", "knots", "degree", "lower_bound", "upper_bound", "Boundary.knots"),
     "cr": ("df", "knots", "lower_bound", "upper_bound", "constraints"),
 }
 _LOGICAL = {"TRUE": True, "True": True, "T": True, "FALSE": False, "False": False, "F": False}
@@ -43,6 +43,22 @@ _INSTEAD = {
 }
 _CALL = re.compile(r"([\w.]+)\s*\((.*)\)", re.DOTALL)
 _NOT_NESTED = re.compile(rf"(?<![\w.])({'|'.join([*_FACTORS, *_TRANSFORMS, 'mean', 'sd'])})\s*\(")
+_COMPARISON = re.compile(r"(`[^`]+`|[\w.]+)\s*(==|!=|%in%)\s*(.+)", re.DOTALL)
+
+
+class Baseline(NamedTuple):
+    """The readings of a baseline as written. A number may be a ``label`` or R's ``position``.
+
+    Where both are possible, the position wins only if the whole term is written ``as_in_r``. It
+    holds only if there are ``n_levels`` levels. It counts a categorical's unused levels too,
+    unless it is ``of_used_levels``.
+    """
+
+    label: Any = None
+    position: int | None = None
+    as_in_r: bool = False
+    n_levels: int | None = None
+    of_used_levels: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +109,12 @@ class Variable:
         """What tells it from another: the column `log(x)` has the label of the call log(x)."""
         return self.label, self.function, self.argument.columns
 
+    def by_label(self) -> Variable:
+        """Return it with any number in its baseline read only as a label."""
+        if (baseline := self.options.get("baseline")) is None or baseline.label is None:
+            return self
+        return replace(self, options=self.options | {"baseline": Baseline(baseline.label)})
+
     @property
     def role(self) -> str:
         """The field of `Roles` that its columns belong in."""
@@ -107,6 +129,8 @@ def parse_variable(text: str) -> Variable:
     name, arguments = _call(text)
     if name in _INSTEAD:
         raise FormulaError(f"{label} is not an allowed term. {_INSTEAD[name]}")
+    if name == "I" and len(arguments) == 1 and (found := _comparison(label, arguments[0])):
+        return found
     if name not in _FACTORS and name not in _TRANSFORMS:
         return Variable(label, _expression(text))
     first, *rest = arguments
@@ -115,8 +139,30 @@ def parse_variable(text: str) -> Variable:
         return Variable(label, _expression(first), name, options)
     if name == "relevel" and _call(first)[0] in ("factor", "as.factor", "C"):
         inner = parse_variable(first)
+        if "baseline" in options:
+            # A position would count from the inner baseline, so there it is left as a label.
+            own = options["baseline"]._replace(as_in_r=True, of_used_levels=True)
+            options["baseline"] = Baseline(own.label) if "baseline" in inner.options else own
+        return Variable(label, inner.argument, "factor", inner.options | options)
+    if name == "C" and _call(first)[0] in ("factor", "as.factor"):
+        inner = parse_variable(first)
+        if "baseline" in options:
+            options["baseline"] = options["baseline"]._replace(of_used_levels=True)
         return Variable(label, inner.argument, "factor", inner.options | options)
     return Variable(label, _expression(first), "factor", options)
+
+
+def _comparison(label: str, text: str) -> Variable | None:
+    """Read ``trt == "b"``, ``trt != "b"`` or ``trt %in% c("b", "c")``, if the text is one."""
+    found = _COMPARISON.fullmatch(text)
+    if not found or not (is_name(found[1]) or found[1].startswith("`")):
+        return None
+    name, operator, value = found[1], found[2], _literal(found[3])
+    labels = value if operator == "%in%" and isinstance(value, list) else [value]
+    if None in labels or (operator != "%in%" and not isinstance(value, str)):
+        return None
+    options = {"among": labels, "negated": operator == "!="}
+    return Variable(label, ColumnExpression.parse(name), "factor", options)
 
 
 def _call(text: str) -> tuple[str, list[str]]:
@@ -136,39 +182,79 @@ def _expression(text: str) -> ColumnExpression:
         )
     if re.search("[\"']", bare):
         raise FormulaError(
-            f"The term {text!r} cannot hold text in quotes. Name the factor alone, as in "
-            "relevel(Sex, ref='Male'), or compute a 0/1 column first."
+            f"The term {text!r} cannot hold text in quotes. Write each comparison as a term of its "
+            "own, and multiply terms with a colon, as in I(Sex == 'Male'):age; or compute a 0/1 "
+            "column first."
         )
     return ColumnExpression.parse(text)
 
 
 def _options(label: str, arguments: list[str], allowed: tuple[str, ...]) -> dict[str, Any]:
     options: dict[str, Any] = {}
+    seen = set()
     for position, argument in enumerate(arguments):
         *named, text = split(argument, "=")
         key = "=".join(named) if named else "".join(allowed[position : position + 1])
-        if key not in allowed or key in options:
+        if key not in allowed or key in seen:
             raise FormulaError(
                 f"Cannot use the argument {argument!r} in {label}. After the variable, it takes "
                 f"{', '.join(allowed) or 'nothing'}."
             )
+        seen.add(key)
         if key == "contrasts":
-            options |= _contrasts(label, text)
+            given = _contrasts(label, text)
+        elif key in ("ref", "base"):
+            given = {"baseline": _baseline(label, text, as_in_r=key == "base")}
+        elif key == "Boundary.knots":
+            low, high = _checked(label, key, _literal(text))
+            given = {"lower_bound": low, "upper_bound": high}
         else:
-            options[key] = _checked(label, key, _literal(text))
+            given = {key: _checked(label, key, _literal(text))}
+        if twice := sorted(given.keys() & options.keys()):
+            raise FormulaError(f"{label} gives its {twice[0]} twice. Give it once.")
+        options |= given
     return options
 
 
 def _contrasts(label: str, text: str) -> dict[str, Any]:
     name, arguments = _call(text)
-    if (name or text) not in ("Treatment", "contr.treatment") or len(arguments) > 1:
+    name = name or text
+    most = {"Treatment": 1, "treatment": 0, "contr.treatment": 2}
+    if len(arguments) > most.get(name, -1):
         raise FormulaError(
             f"{label} asks for contrasts other than treatment contrasts. Choose a baseline with "
             "relevel(x, ref='a'), and get other comparisons from the result's t_test."
         )
     if not any(arguments):
         return {}
-    return {"ref": _checked(label, "ref", _literal(split(arguments[0], "=")[-1]))}
+    parts = [split(argument, "=") for argument in arguments]
+    keys = ["=".join(part[:-1]) for part in parts]
+    if len(parts) == 1:
+        baseline = _baseline(label, parts[0][-1], as_in_r=False)
+        if name == "Treatment":
+            return {"baseline": Baseline(baseline.label)}
+        if keys[0] in ("", "n") and baseline.position is not None:
+            # R's first argument is the number of levels, and leaves the first as the baseline.
+            baseline = Baseline(baseline.label, 1, as_in_r=True, n_levels=baseline.position)
+        return {"baseline": baseline}
+    if keys[0] == "base" or keys[1] == "n":
+        parts, keys = parts[::-1], keys[::-1]
+    count = _scalar(parts[0][-1])
+    if keys[0] not in ("", "n") or keys[1] not in ("", "base") or type(count) is not int:
+        raise FormulaError(
+            f"In {label}, contr.treatment takes the number of levels and the baseline's position, "
+            "as in contr.treatment(3, base=2). Or write relevel(x, ref='a')."
+        )
+    baseline = _baseline(label, parts[1][-1], as_in_r=True)
+    if baseline.position is not None:
+        baseline = Baseline(None, baseline.position, as_in_r=True, n_levels=count)
+    return {"baseline": baseline}
+
+
+def _baseline(label: str, text: str, *, as_in_r: bool) -> Baseline:
+    value = _checked(label, "ref", _literal(text))
+    whole = type(value) in (int, float) and value == int(value)
+    return Baseline(value, int(value) if whole else None, as_in_r)
 
 
 def _literal(text: str) -> Any:
@@ -181,6 +267,7 @@ def _literal(text: str) -> Any:
 def _scalar(text: str) -> Any:
     if re.fullmatch(r""""[^"]*"|'[^']*'""", text):
         return text[1:-1]
+    text = re.sub(r"(?<=[0-9])L$", "", text)  # R's mark of an integer
     if NUMBER.fullmatch(text) and np.isfinite(float(text)):
         return int(text) if text.lstrip("+-").isdigit() else float(text)
     return _LOGICAL.get(text)
@@ -196,6 +283,10 @@ def _checked(label: str, key: str, value: Any) -> Any:
     elif key == "knots":
         wanted = "numbers, as in c(2, 5)"
         valid = len(value) <= MAX_BASIS and all(type(each) in (int, float) for each in value)
+    elif key == "Boundary.knots":
+        wanted = "two numbers, as in c(0, 10)"
+        pair = isinstance(value, list) and len(value) == 2
+        valid = pair and all(type(each) in (int, float) for each in value)
     elif key == "levels":
         wanted, valid = "labels, as in c('a', 'b')", None not in value
     elif key == "ref":
@@ -210,4 +301,4 @@ def _checked(label: str, key: str, value: Any) -> Any:
         wanted, valid = "a number", number
     if not valid:
         raise FormulaError(f"In {label}, {key} must be {wanted}.")
-    return sorted(value) if key == "knots" else value
+    return sorted(value) if key.endswith("knots") else value

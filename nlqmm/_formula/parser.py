@@ -41,11 +41,21 @@ _HINTS = {
     "~": "A formula has one ~, between the response and the curve.",
     "`": "A name in backticks must be closed and not empty.",
     "−": "That is a typographic minus: type a hyphen, -.",
+    "%": "The operators with % are %% and %/%. In fixed=, I(x %in% c('a', 'b')) is a term.",
     "$": "Name the column alone, without its data frame.",
     ":": "Interactions belong in fixed= or random=; write * to multiply.",
-    **dict.fromkeys("[]", "Subscripts are not allowed; put a name with brackets in backticks."),
-    **dict.fromkeys("'\"", "A curve holds only numbers: put factors in fixed=, or in 0/1 columns."),
+    **dict.fromkeys(
+        "[]",
+        "Subscripts are not allowed. For an A at each level of trt, write A alone and pass "
+        "fixed='A ~ 0 + trt'. Put a column's name that holds brackets in backticks.",
+    ),
+    **dict.fromkeys(
+        "'\"",
+        "A curve holds only numbers: put factors in fixed=, as in 'A ~ trt' or "
+        "\"A ~ I(trt == 'b')\", or in 0/1 columns.",
+    ),
 }
+_DOT = "a dot does not stand for an earlier formula, as in R's update. Write the formula in full."
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +91,8 @@ def split_formula(text: str) -> tuple[str, str]:
     cuts = [t.start for t in _tokens(text) if (t.kind, t.text) == ("symbol", "~")]
     if len(cuts) == 1:
         response, curve = text[: cuts[0]].strip(), text[cuts[0] + 1 :].strip()
+        if response == ".":
+            raise FormulaError(f"Cannot read {text!r}: {_DOT}")
         if response and curve:
             return response, curve
     raise FormulaError(
@@ -188,6 +200,8 @@ class _Parser:
         kind, text, _ = self.next
         if kind in ("symbol", "end"):
             raise self.unexpected()
+        if (kind, text) == ("name", "."):
+            raise self.error(_DOT)
         if kind == "number" and math.isinf(float(text)):
             raise self.error(f"the number {text} is too large. The limit is about 1e308.")
         self.at += 1

@@ -42,20 +42,25 @@ keys of ``content``, for p fixed effects, q random effects and M clusters, are:
 import hashlib
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from nlqmm._errors import LoadError
+from nlqmm._errors import LoadError, SpecificationError
 from nlqmm._inference.analysis import Analysis
 from nlqmm._storage.decoding import decode
 from nlqmm._storage.encoding import encode
 from nlqmm._storage.migrations import VERSION, migrate
 from nlqmm._version import __version__
 
+MAX_BYTES = 2_000_000_000
+
 _FORMAT = "nlqmm-result"
+_HEAD_BYTES = 65_536
+_OPENING = re.compile(r'\s*\{\s*"(?:format|version|sha256|content)"')
 
 
 def write(
@@ -65,6 +70,11 @@ def write(
     content = {"written_by": __version__, "several": several, **encode(analysis, positions)}
     file = {"format": _FORMAT, "version": VERSION, "sha256": _digest(content), "content": content}
     text = json.dumps(file, allow_nan=False, separators=(",", ":")) + "\n"
+    if len(text) > MAX_BYTES:
+        raise SpecificationError(
+            f"The file would take {len(text):,} bytes, and the limit is {MAX_BYTES:,}. Save each "
+            "level alone, or fewer bootstrap replicates."
+        )
 
     target = Path(path).expanduser().resolve()
     draft = target.parent / f".nlqmm-{uuid.uuid4().hex}.tmp"
@@ -85,9 +95,35 @@ def write(
 def read(path: str | os.PathLike[str]) -> tuple[Analysis, bool]:
     """Return the analysis in a file, and whether it is for a list of levels."""
     name = repr(os.fspath(path))
-    content, version = _content(Path(path).expanduser().read_bytes(), name)
+    try:
+        return _decoded(*_content(_bytes(Path(path).expanduser(), name), name), name)
+    except MemoryError:
+        raise LoadError(f"{name} is too large for the memory that is free.") from None
+
+
+def _bytes(path: Path, name: str) -> bytes:
+    """Read a file, unless its size or its opening shows that it holds no result."""
+    with path.open("rb") as stream:
+        head = stream.read(_HEAD_BYTES)
+        if len(head) < _HEAD_BYTES:
+            return head
+        if not _OPENING.match(head.decode(json.detect_encoding(head), errors="replace")):
+            raise LoadError(
+                f"{name} is damaged, or was not written by a result's save method: it is not "
+                "valid JSON of that form. Read a table of data with pandas.read_csv."
+            )
+        if (size := os.fstat(stream.fileno()).st_size) > MAX_BYTES:
+            raise LoadError(
+                f"{name} has {size:,} bytes, and the limit for a saved result is {MAX_BYTES:,}."
+            )
+        return head + stream.read()
+
+
+def _decoded(content: Any, version: int, name: str) -> tuple[Analysis, bool]:
     try:
         return decode(migrate(content, version))
+    except MemoryError:
+        raise
     except Exception as error:
         # A file that passes the checksum can still hold anything at all.
         reason = f"it lacks the entry {error}" if type(error) is KeyError else str(error)

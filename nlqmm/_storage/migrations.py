@@ -13,6 +13,7 @@ def migrate(content: Any, version: int) -> Any:
 
 
 def _from_1(content: Any) -> None:
+    content["model"]["first_coding"] = True
     records = [fit["estimate"] for fit in content["fits"]]
     for estimate in records:
         for flag in estimate["flags"]:

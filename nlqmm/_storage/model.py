@@ -13,13 +13,17 @@ parameters    The curve's parameters
 definitions   The registered models that the curve calls: inputs, parameters and expression
 data          The used columns, with the dropped rows: a frame as `tables` describes it
 notes         The warnings that the data gave, as sentences
+first_coding  Whether its terms are coded as in release 0.1.0, which `encoders.learn` describes
 fixed_names   The coefficients, in the order of β
 random_names  The random effects, in the order of u
-clusters      The clusters' labels as text, in the order of the effects; null with no group
+clusters      The clusters' labels in the order of the effects, or null with no group. Text and
+              numbers are saved as text, and other labels as `tables` saves a value
 ============  ===============================================================================
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 from nlqmm._data.labels import show
@@ -27,7 +31,7 @@ from nlqmm._design import specification
 from nlqmm._design.assembly import assemble
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import LoadError
-from nlqmm._storage.tables import dump_frame, load_frame
+from nlqmm._storage.tables import dump_frame, dump_value, load_frame, load_value
 
 
 def dump_model(model: BuiltModel) -> dict[str, Any]:
@@ -41,7 +45,10 @@ def dump_model(model: BuiltModel) -> dict[str, Any]:
         "definitions": model.curve.definitions,
         "data": dump_frame(model.source[list(model.spec.roles.names)]),
         "notes": list(model.data_notes),
-        **_labels(model),
+        "first_coding": model.spec.first_coding,
+        "fixed_names": list(model.fixed_names),
+        "random_names": list(model.random_names),
+        "clusters": None if model.group is None else list(map(_label, model.clusters.tolist())),
     }
 
 
@@ -54,21 +61,37 @@ def load_model(saved: Mapping[str, Any]) -> BuiltModel:
         effects = options["fixed"], options["random"]
         declared = saved["parameters"], saved["mixed"], saved["definitions"]
         spec = specification.nonlinear(saved["formula"], frame, *effects, options, *declared)
+    spec = replace(spec, first_coding=saved.get("first_coding") is True)
     model = BuiltModel(spec, assemble(spec, frame))
     # Version 1 kept no warnings about the data, so those that its columns show stand in.
     if "notes" in saved:
         if not all(isinstance(note, str) for note in saved["notes"]):
             raise LoadError("The saved notes are not text: the file is damaged.")
         model.data_notes = tuple(saved["notes"])
-    for key, labels in _labels(model).items():
-        if labels != saved[key]:
+    agree = {
+        "fixed_names": list(model.fixed_names) == saved["fixed_names"],
+        "random_names": list(model.random_names) == saved["random_names"],
+        "clusters": _same_clusters(model, saved["clusters"]),
+    }
+    for key, same in agree.items():
+        if not same:
             raise LoadError(f"The saved {key} do not match the saved data: the file is damaged.")
     return model
 
 
-def _labels(model: BuiltModel) -> dict[str, list[str] | None]:
-    return {
-        "fixed_names": list(model.fixed_names),
-        "random_names": list(model.random_names),
-        "clusters": None if model.group is None else list(map(show, model.clusters.tolist())),
-    }
+def _label(label: Any) -> Any:
+    return show(label) if isinstance(label, str | Real) else dump_value(label)
+
+
+def _same_clusters(model: BuiltModel, saved: Any) -> bool:
+    if model.group is None or saved is None:
+        return model.group is None and saved is None
+    labels = model.clusters.tolist()
+    return len(saved) == len(labels) and all(map(_same_label, labels, saved))
+
+
+def _same_label(label: Any, saved: Any) -> bool:
+    if not isinstance(saved, str):
+        return bool(load_value(saved) == label)
+    # Version 1 saved every label as text, and that of a tuple depends on the libraries' versions.
+    return isinstance(label, tuple) or show(label) == saved

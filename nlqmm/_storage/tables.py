@@ -6,9 +6,9 @@ An *index* is ``{"range": [start, stop, step], "names": [value]}``, or else
 ``{"levels": [array], "names": [value]}`` with one array a level and an entry in it for each row.
 
 An *array* is ``{"dtype": "category", "categories": array, "codes": [int], "ordered": bool}``, with
-the code -1 for a missing value, or ``{"dtype": dtype, "values": [value]}``. The dtype is pandas'
-name for a type of numbers, booleans, strings, dates or durations, or "object", or "infer" to let
-the values decide.
+the code -1 for a missing value, or ``{"dtype": dtype, "values": [value]}``. The dtype is one of a
+fixed list of types of numbers, booleans, strings, dates and durations, or "object", or "infer" to
+let the values decide.
 
 A *value* is null (missing), a boolean, an integer, a finite float, a string, or an object with one
 of these keys. Any other label is saved as its text.
@@ -20,7 +20,7 @@ datetime   [ISO 8601 text, the time zone's name or null]
 date       ISO 8601 text
 time       ISO 8601 text
 timedelta  nanoseconds
-period     [ordinal, frequency]
+period     [ordinal, frequency], as `periods` describes them
 interval   [value, value, "left", "right", "both" or "neither"]
 tuple      [value, ...]
 =========  ==========================================================
@@ -39,6 +39,7 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._errors import LoadError
+from nlqmm._storage.periods import dump_period, load_period
 
 _DTYPES = re.compile(
     r"(?:u?int|U?Int)(?:8|16|32|64)|[fF]loat(?:32|64)|bool|boolean|string|object"
@@ -49,7 +50,7 @@ _DTYPES = re.compile(
 def dump_frame(frame: pd.DataFrame) -> dict[str, Any]:
     """Return a frame whose columns have distinct string names in its saved form."""
     index = frame.index
-    saved: dict[str, Any] = {"names": [_dump_value(name) for name in index.names]}
+    saved: dict[str, Any] = {"names": [dump_value(name) for name in index.names]}
     if isinstance(index, pd.RangeIndex):
         saved["range"] = [index.start, index.stop, index.step]
     else:
@@ -69,7 +70,7 @@ def load_frame(saved: Mapping[str, Any]) -> pd.DataFrame:
         else:
             levels = [_load_array(each) for each in index["levels"]]
             frame.index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-        frame.index.names = [_load_value(name) for name in index["names"]]
+        frame.index.names = [load_value(name) for name in index["names"]]
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
         raise LoadError(f"The saved data are damaged ({error!r:.200}).") from None
     return frame
@@ -90,7 +91,7 @@ def dump_array(array: pd.Series | pd.Index) -> dict[str, Any]:
         name = dtype.numpy_dtype.name.capitalize().replace("Ui", "UI")
     values = array.tolist()
     if not (isinstance(dtype, np.dtype) and dtype.kind in "biuf" and np.isfinite(array).all()):
-        values = [_dump_value(value) for value in values]
+        values = [dump_value(value) for value in values]
     return {"dtype": name if _DTYPES.fullmatch(name) else "infer", "values": values}
 
 
@@ -101,13 +102,14 @@ def _load_array(saved: Mapping[str, Any]) -> pd.Index:
         return pd.Index(pd.Categorical.from_codes(saved["codes"], levels, ordered=saved["ordered"]))
     if dtype != "infer" and not _DTYPES.fullmatch(dtype):
         raise ValueError(f"unknown type {dtype}")
-    values = [_load_value(value) for value in saved["values"]]
+    values = [load_value(value) for value in saved["values"]]
     return pd.Index(values, dtype=None if dtype == "infer" else dtype, tupleize_cols=False)
 
 
-def _dump_value(value: Any) -> Any:
+def dump_value(value: Any) -> Any:
+    """Return one label or cell in its saved form."""
     if isinstance(value, tuple):
-        return {"tuple": [_dump_value(each) for each in value]}
+        return {"tuple": [dump_value(each) for each in value]}
     if pd.isna(value) is True:
         return None
     if isinstance(value, dt.datetime | np.datetime64):
@@ -119,9 +121,9 @@ def _dump_value(value: Any) -> Any:
     if isinstance(value, dt.date | dt.time):
         return {"date" if isinstance(value, dt.date) else "time": value.isoformat()}
     if isinstance(value, pd.Period):
-        return {"period": [value.ordinal, value.freqstr]}
+        return {"period": dump_period(value)}
     if isinstance(value, pd.Interval):
-        return {"interval": [_dump_value(value.left), _dump_value(value.right), value.closed]}
+        return {"interval": [dump_value(value.left), dump_value(value.right), value.closed]}
     if isinstance(value, Decimal):
         return {"decimal": str(value)}
     value = value.item() if isinstance(value, np.generic) else value
@@ -130,7 +132,8 @@ def _dump_value(value: Any) -> Any:
     return value if isinstance(value, int | float) else str(value)
 
 
-def _load_value(saved: Any) -> Any:
+def load_value(saved: Any) -> Any:
+    """Return the label or cell that `dump_value` saved."""
     if isinstance(saved, Mapping):
         ((kind, content),) = saved.items()
         return _READERS[kind](content)
@@ -146,7 +149,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "date": dt.date.fromisoformat,
     "time": dt.time.fromisoformat,
     "timedelta": pd.Timedelta,
-    "period": lambda c: pd.Period(ordinal=c[0], freq=c[1]),
-    "interval": lambda c: pd.Interval(_load_value(c[0]), _load_value(c[1]), c[2]),
-    "tuple": lambda c: tuple(map(_load_value, c)),
+    "period": load_period,
+    "interval": lambda c: pd.Interval(load_value(c[0]), load_value(c[1]), c[2]),
+    "tuple": lambda c: tuple(map(load_value, c)),
 }

@@ -258,7 +258,7 @@ def test_strata():
         (".", "Name them"),
         ("np.log(x)", "Did you mean log"),
         ("I(scale(x)^2)", "term of its own"),
-        ("I(a == 'p')", "0/1 column"),
+        ("I(x * (a == 'p'))", "term of its own.*0/1 column"),
         ("C(a, Sum)", "treatment contrasts"),
         ("ns(x, 3)", "cr"),
         ("poly(x, 1000)", "whole number"),
@@ -296,7 +296,7 @@ def test_column_named_like_a_call_is_not_mistaken_for_it():
     [
         ({"fixed": ["Asym ~ Year", "Asym ~ Variety"]}, "'Asym' twice"),
         ({"fixed": "Asym ~ Year, xmid ~ 1"}, "as a list"),
-        ({"fixed": "Asym ~ 0", "random": "xmid ~ 1"}, "nothing to estimate"),
+        ({"fixed": "Asym ~ 0", "random": "xmid ~ 1 | Plot"}, "nothing to estimate"),
         ({"fixed": "Asym ~ xmid"}, "'xmid' is used in"),
         ({"fixed": "Asym ~ weight"}, "also a predictor"),
         ({"fixed": "Asym ~ 1 | Plot"}, "belongs in random"),
