@@ -9,13 +9,15 @@ from nlqmm._checks import check_choice
 from nlqmm._core.control import Control
 from nlqmm._core.options import check_control, check_tau
 from nlqmm._core.records import Fit, Settings, Start
+from nlqmm._data.frames import name_rows
 from nlqmm._design.model import BuiltModel, build_linear_model, build_model
 from nlqmm._design.start import Earlier, declared_names, resolve_start
-from nlqmm._errors import SpecificationError
+from nlqmm._errors import EstimationError, SpecificationError
 from nlqmm._estimation.diagnosis import Unidentified
 from nlqmm._estimation.driver import estimate
 from nlqmm._estimation.estimator import Estimator
 from nlqmm._estimation.levels import estimate_levels
+from nlqmm._estimation.starts.candidates import UndefinedRows
 from nlqmm._estimation.table import ESTIMATORS, METHODS, estimator_for
 from nlqmm._formula.clauses import Effects
 from nlqmm._inference.analysis import Analysis
@@ -169,6 +171,18 @@ def _fits(
 def _fit(model: BuiltModel, settings: Settings, start: Start) -> Fit:
     try:
         return Fit(settings, start, estimate(model.problem, settings, start))
+    except UndefinedRows as error:
+        where = ""
+        if error.rows.any() and not error.rows.all():
+            rows = model.to_user(error.rows)
+            first = model.data.loc[rows, list(model.curve.covariates)].iloc[0]
+            values = ", ".join(f"{name} is {value}" for name, value in first.items())
+            where = (
+                f"The curve is undefined in {name_rows(model.data.index, rows)}, where {values}, "
+                "for all the values of its parameters that were tried. Drop those rows, or "
+                "change the curve. "
+            )
+        raise EstimationError(f"{where}{error}") from None
     except Unidentified as error:
         names = ", ".join(model.fixed_names[at] for at in error.index)
         raise SpecificationError(

@@ -22,6 +22,11 @@ FLAG_INDEX = {
     "fallback": "random",
     "beyond_limits": "random",
     "ties": "random",
+    "confounded": "random",
+    "rival": "fixed",
+    "mirror": "fixed",
+    "misfit": "random",
+    "rough_integral": "random",
     "uneven_scatter": "random",
     "few_rows": "random",
 }
@@ -89,6 +94,13 @@ class Flag:
     ``ties``: the curve sits on the response ``values[0]``, which ``values[1]`` of the rows share.
     ``uneven_scatter``: the scatter varies ``values[0]``-fold, though the method holds it constant.
     ``few_rows``: clusters of ``values[0]`` rows are too small for the method at this level.
+    ``confounded``: the design cannot separate the variances of the random effects in ``index``,
+    nor the residual one if ``values[0]`` is 1.
+    ``rival``: another maximum is ``values[0]`` lower, and has ``values[1:]`` for the fixed effects
+    in ``index``.
+    ``mirror``: the fixed effects in ``index`` give the very same model at ``values``.
+    ``misfit``: a smoother along the covariate ``detail`` removes ``values[0]`` of the loss.
+    ``rough_integral``: the log-likelihood has an integration error of ``values[0]``.
     ``fallback``: a starting fit failed; ``detail`` is a sentence on what replaced it.
 
     ``values`` are any numbers that the words need.

@@ -6,6 +6,7 @@ from nlqmm._core.loss import check, normal_check
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Flag
 from nlqmm._errors import SpecificationError
+from nlqmm._estimation.variances import confounded_variances
 from nlqmm._typing import Array
 
 _FEW_BEYOND = 5  # rows expected beyond the curve
@@ -64,6 +65,7 @@ def flags(problem: Problem, estimate: Estimate, tau: float | None) -> tuple[Flag
         # Many clusters together detect a variance that one could not.
         reach = max(1.0, np.sqrt(clusters / 100))
         found += _boundaries(estimate.cov, reach * noise**-2 @ (jac_u * jac_u) / clusters)
+        found += confounded_variances(problem, estimate.beta)
     return tuple(found)
 
 

@@ -51,7 +51,7 @@ FUNCTIONS = {
     "pmin": _function("a b", "_min(a, b)"),
     "pmax": _function("a b", "_max(a, b)"),
     "pnorm": _function("q", "_pnorm((q - mean)/sd)", mean=0, sd=1),
-    "dnorm": _function("x", "exp(-0.5*((x - mean)/sd)^2)/(sd*sqrt(2*pi))", mean=0, sd=1),
+    "dnorm": _function("x", "exp(-0.5*((x - mean)/sd)^2 - log(sd))/sqrt(2*pi)", mean=0, sd=1),
     "qnorm": _function("p", "mean + sd*_qnorm(p)", mean=0, sd=1),
     "plogis": _function("q", "_logistic((location - q)/scale)", location=0, scale=1),
     "qlogis": _function("p", "location + scale*log(p/(1 - p))", location=0, scale=1),

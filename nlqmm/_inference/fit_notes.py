@@ -97,6 +97,15 @@ def _flag_note(model: BuiltModel, flag: Flag) -> Note:
             EstimateWarning,
         )
     names = joined([model.random_names[i] for i in flag.index])
+    if flag.kind == "confounded":
+        other = "from the residual variance" if flag.values[0] else "from each other"
+        return Note(
+            f"The design cannot separate the variance parameters of {names} {other}: other values "
+            "imply the same variances and correlations of the rows. Their estimates are "
+            "arbitrary, and so is the distance between quantile curves that rests on them. Use "
+            "fewer random effects, a simpler covariance=, or more rows in each cluster.",
+            EstimateWarning,
+        )
     if flag.kind == "collapsed":
         return Note(
             f"The random effects of {names} collapsed to nearly zero. The paper's algorithm can do "

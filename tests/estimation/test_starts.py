@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from start_cases import BUILT_IN, CASES, ERRORS, problem_of, robust_fit, simulate
 
+import nlqmm
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.starts.candidates import candidates
 from nlqmm._formula import registry
@@ -163,3 +164,11 @@ def test_a_registered_starter_reaches_what_the_search_cannot(monkeypatch):
         registry.register_model("wave", "m + sin(w*t)", ["m", "w"], start=bad)
         with pytest.raises(EstimationError, match=message):
             first(problem)
+
+
+def test_rows_at_which_the_curve_is_never_defined_are_named():
+    data = nlqmm.datasets.load("theoph").query("conc > 0")
+    rows = data.index[data.Time == 0]
+    message = rf"undefined in {len(rows)} rows \(the first at index {rows[0]}\), .*Time is 0"
+    with pytest.raises(EstimationError, match=message):
+        nlqmm.fit("log(conc) ~ log(SSfol(Dose, Time, lKe, lKa, lCl))", data, group="Subject")

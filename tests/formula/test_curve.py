@@ -222,3 +222,8 @@ def test_sympy_generates_the_jacobian_and_a_worker_needs_no_sympy():
     )
     output = subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(curve))
     assert output.split() == [b"1.0", b"-6.0", b"False", b"True"]
+
+
+def test_a_normal_density_with_a_negative_sd_is_undefined_as_in_r():
+    curve = compile_curve("dnorm(x, m, s)", {"m", "s"})
+    assert_allclose(curve.value([0.0, [2.0, -2.0]], [1.0]), [0.17603266, np.nan], rtol=1e-7)

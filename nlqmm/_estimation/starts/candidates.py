@@ -10,6 +10,7 @@ from nlqmm._core.problem import Problem
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.starts.coefficients import from_cells, release
 from nlqmm._estimation.starts.common import common_space, search_common
+from nlqmm._estimation.starts.proposals import Proposer
 from nlqmm._estimation.starts.refine import Fits
 from nlqmm._estimation.starts.sample import Sample, distinct_rows
 from nlqmm._estimation.starts.seeds import is_guided
@@ -18,6 +19,14 @@ from nlqmm._typing import Array
 _MOST = 4
 # How far behind the best another basin may be, in units of log-likelihood.
 _COMPETITIVE = 6.0
+
+
+class UndefinedRows(EstimationError):
+    """The curve has no finite value on the ``rows`` (N,) that are marked, whatever β is."""
+
+    def __init__(self, message: str, rows: Array) -> None:
+        super().__init__(message)
+        self.rows = rows
 
 
 def candidates(problem: Problem, given: Array) -> list[Array]:
@@ -36,12 +45,29 @@ def candidates(problem: Problem, given: Array) -> list[Array]:
         found += _search(sample, unknown)
         if found := found or _search(sample, unknown, thorough=True):
             return _distinct(sample, found)
+        undefined = _undefined_rows(sample)
     wanted = ", ".join(f"{name!r}: ..." for name in problem.curve.parameters)
-    raise EstimationError(
+    raise UndefinedRows(
         f"No starting values were found at which {problem.curve.text!r} is finite on every row. "
         "Check that the curve is defined for all the data (log of zero or less, division by "
-        f"zero), put very large or small covariates in other units, or give start={{{wanted}}}."
+        f"zero), put very large or small covariates in other units, or give start={{{wanted}}}.",
+        undefined,
     )
+
+
+def _undefined_rows(sample: Sample) -> Array:
+    """Mark the problem's rows (N,) at which no plausible parameters give a finite curve."""
+    problem, count = sample.problem, 200
+    curve = problem.curve
+    proposer = Proposer(dict(zip(curve.covariates, sample.x, strict=True)), sample.smooth, count)
+    for use in curve.uses:
+        proposer.draw_shapes(use)
+    proposer.draw_rest(curve.tree)
+    undefined = np.ones(len(problem.y), dtype=bool)
+    for k in range(count):
+        phi = [proposer.drawn[name][k] for name in curve.parameters]
+        undefined[undefined] = ~np.isfinite(curve.value(phi, [x[undefined] for x in problem.x]))
+    return undefined
 
 
 def _search(sample: Sample, given: Array, thorough: bool = False) -> list[Array]:
