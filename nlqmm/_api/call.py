@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from nlqmm._api.base import Results, views_of
+from nlqmm._api.r_arguments import advice, check_method
 from nlqmm._checks import check_choice
 from nlqmm._core.control import Control
 from nlqmm._core.options import check_control, check_tau
@@ -78,9 +79,10 @@ class Call:
         takes = ARGUMENTS[function]
         for name in changes:
             if name not in takes:
+                hint = advice(name, changes[name], takes)
                 raise SpecificationError(
                     f"update cannot change {name!r}, because nlqmm.{function} has no such "
-                    f"argument. It can change: {', '.join(sorted(takes))}."
+                    f"argument. It can change: {', '.join(sorted(takes))}. {hint}".rstrip()
                 )
         call = {
             **{k: v for k, v in model.arguments.items() if (k, v) != ("scatter", _LEARNT)},
@@ -100,6 +102,7 @@ class Call:
         """Check, build and fit, and give the warnings. Also return whether τ was a list."""
         takes, method = ARGUMENTS[self.function], self.function
         if "method" in takes:
+            check_method(self.method)
             method = check_choice("method", self.method, METHODS)
         taus, several = check_tau(self.tau) if "tau" in takes else ((None,), False)
         variance: Any = check_choice("variance", self.variance, ("constant", "power"))

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, overload
 
 from nlqmm._api.call import Call
+from nlqmm._api.r_arguments import advising
 from nlqmm._api.results import QuantileResults, Result, wrap
 from nlqmm._core.control import Control
 from nlqmm._design.censoring import Censoring
@@ -51,6 +52,7 @@ def fit(
     effects: str = ...,
     where: Mapping[str, str] | None = ...,
 ) -> QuantileResults: ...
+@advising
 def fit(
     formula: str,
     data: Any,
@@ -210,6 +212,7 @@ def lqmm(
     censored: Censoring = ...,
     effects: str = ...,
 ) -> QuantileResults: ...
+@advising
 def lqmm(
     formula: str,
     data: Any,
@@ -285,6 +288,7 @@ def nlrq(
     control: Control | None = ...,
     where: Mapping[str, str] | None = ...,
 ) -> QuantileResults: ...
+@advising
 def nlrq(
     formula: str,
     data: Any,
@@ -318,6 +322,7 @@ def nlrq(
     return wrap(*Call("nlrq", **locals()).run())
 
 
+@advising
 def nlme(
     formula: str,
     data: Any,
@@ -353,6 +358,7 @@ def nlme(
     return Result(Call("nlme", **locals()).run()[0])
 
 
+@advising
 def nls(
     formula: str,
     data: Any,
