@@ -26,9 +26,12 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import pandas as pd
+
 from nlqmm._data.labels import show
 from nlqmm._design import specification
-from nlqmm._design.assembly import assemble
+from nlqmm._design.assembly import Assembly, assemble
+from nlqmm._design.encoders import Factor
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import LoadError
 from nlqmm._storage.tables import dump_frame, dump_value, load_frame, load_value
@@ -62,7 +65,7 @@ def load_model(saved: Mapping[str, Any]) -> BuiltModel:
         declared = saved["parameters"], saved["mixed"], saved["definitions"]
         spec = specification.nonlinear(saved["formula"], frame, *effects, options, *declared)
     spec = replace(spec, first_coding=saved.get("first_coding") is True)
-    model = BuiltModel(spec, assemble(spec, frame))
+    model = BuiltModel(spec, _with_saved_names(assemble(spec, frame), saved))
     # Version 1 kept no warnings about the data, so those that its columns show stand in.
     if "notes" in saved:
         if not all(isinstance(note, str) for note in saved["notes"]):
@@ -79,6 +82,18 @@ def load_model(saved: Mapping[str, Any]) -> BuiltModel:
     return model
 
 
+def _with_saved_names(parts: Assembly, saved: Mapping[str, Any]) -> Assembly:
+    """Keep the saved names of effects where pandas spells a level, as its versions differ."""
+    factors = [each for each in parts.design.encoders.values() if isinstance(each, Factor)]
+    if not any(isinstance(v, tuple | pd.Interval) for each in factors for v in each.levels):
+        return parts
+    fixed, random = (tuple(map(str, saved[key])) for key in ("fixed_names", "random_names"))
+    if (len(fixed), len(random)) != (len(parts.fixed_names), len(parts.random_names)):
+        return parts
+    effects = random if parts.effect_names == parts.random_names else parts.effect_names
+    return replace(parts, fixed_names=fixed, random_names=random, effect_names=effects)
+
+
 def _label(label: Any) -> Any:
     return show(label) if isinstance(label, str | Real) else dump_value(label)
 
@@ -93,5 +108,5 @@ def _same_clusters(model: BuiltModel, saved: Any) -> bool:
 def _same_label(label: Any, saved: Any) -> bool:
     if not isinstance(saved, str):
         return bool(load_value(saved) == label)
-    # Version 1 saved every label as text, and that of a tuple depends on the libraries' versions.
-    return isinstance(label, tuple) or show(label) == saved
+    # Version 1 saved every label as text, which for these depends on the libraries' versions.
+    return isinstance(label, tuple | pd.Interval) or show(label) == saved
