@@ -4,36 +4,16 @@ import html as _html
 import re
 import unicodedata
 
+from nlqmm._report.latex_letters import typeset
+
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?(e[+-][0-9]+)?")
 _MARKDOWN = re.compile(r"[\\`*_\[\]|$~^#@]")
 
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon phi chi psi omega varsigma Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-)
-# pdflatex reads accented Latin letters as they stand, but stops at these.
-_MATH = {
-    **{
-        letter: "\\" + name
-        for letter, name in zip("αβγδεζηθικλμνξπρστυφχψωςΓΔΘΛΞΠΣΥΦΨΩ", _GREEK.split(), strict=True)
-    },
-    **{digit: f"_{i}" for i, digit in enumerate("₀₁₂₃₄₅₆₇₈₉")},
-    **{digit: f"^{i}" for i, digit in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
-    "⁻": "^-",
-    "⁺": "^+",
-    "−": "-",
-    "≤": r"\leq",
-    "≥": r"\geq",
-    "≠": r"\neq",
-    "≈": r"\approx",
-    "∞": r"\infty",
-}
 _LATEX = str.maketrans(
     {
         **{char: "\\" + char for char in "&%$#_{}"},
         # At the start of a row these would be read as arguments of the line break before it.
         **{char: "{" + char + "}" for char in "[]*"},
-        **{char: rf"\ensuremath{{{code}}}" for char, code in _MATH.items()},
         "\\": r"\textbackslash{}",
         "~": r"\ensuremath{\sim}",
         "^": r"\textasciicircum{}",
@@ -65,9 +45,10 @@ def markdown(text: str) -> str:
 
 
 def latex(text: str) -> str:
-    """Escape text for LaTeX, with no package needed."""
+    """Escape text for LaTeX. Only rare mathematical symbols need a package, amssymb."""
     # Doubled hyphens, quotes and commas would merge into one sign.
-    return re.sub(r"([-',])(?=\1)", r"\1{}", plain(text).translate(_LATEX))
+    text = re.sub(r"([-',])(?=\1)", r"\1{}", plain(text).translate(_LATEX))
+    return "".join(char if char.isascii() else typeset(char) for char in text)
 
 
 def latex_number(text: str) -> str:

@@ -6,7 +6,6 @@ statsmodels' own writers escape labels only in part, and have no bold or spannin
 import csv
 import io
 import textwrap
-import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -76,10 +75,11 @@ class Table:
         """Write fixed-width text, stretched to ``width``."""
         width = max(width, self.width)
         widths = self._widths()
-        stretch = [j for j, side in enumerate(self.align) if side == "r"]
+        stretch = [j for j, side in enumerate(self.align) if side == "r"] or [len(widths) - 1]
         for k in range(width - self.width):
             widths[stretch[k % len(stretch)]] += 1
-        lines = [escape.plain(self.title).center(width)] if self.title else []
+        title = escape.plain(self.title)
+        lines = [title.center(width + len(title) - _columns(title))] if title else []
         lines.append("=" * width)
         for i, block in enumerate([[self.header], *self.blocks] if self.header else self.blocks):
             lines += ["-" * width] if i else []
@@ -122,10 +122,11 @@ class Table:
             lines += [rule, *map(self._latex_row, block)]
         return "\n".join([*lines, rule, r"\end{tabular}"])
 
-    def to_csv(self) -> str:
-        """Write comma-separated values."""
-        title = [[self.title]] if self.title else []
-        return csv_lines(title + [[cell.text for cell in row] for row in self.rows])
+    def to_csv(self, separator: str = ",") -> str:
+        """Write comma-separated values, with as many in each line."""
+        rows = [[self.title]] if self.title else []
+        rows += [[cell.text for cell in row] for row in self.rows]
+        return csv_lines((row + [""] * (len(self.align) - len(row)) for row in rows), separator)
 
     def _split(self, row: Row) -> tuple[Row, Cell | None]:
         return (row, None) if len(row) == len(self.align) else (row[:-1], row[-1])
@@ -184,10 +185,11 @@ def wrap(text: str, width: int) -> list[str]:
     return textwrap.wrap(escape.plain(text), width, break_long_words=False, break_on_hyphens=False)
 
 
-def csv_lines(rows: Iterable[Sequence[str]]) -> str:
+def csv_lines(rows: Iterable[Sequence[str]], separator: str = ",") -> str:
     """Write rows of text as CSV that a spreadsheet will not run."""
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(map(escape.spreadsheet, row) for row in rows)
+    writer = csv.writer(buffer, delimiter=separator, lineterminator="\n")
+    writer.writerows(map(escape.spreadsheet, row) for row in rows)
     return buffer.getvalue().removesuffix("\n")
 
 
@@ -236,8 +238,9 @@ def _text(cell: Cell) -> str:
 
 
 def _columns(text: str) -> int:
-    """Count the terminal columns that text fills: East Asian letters take two."""
-    return sum(
-        2 if unicodedata.east_asian_width(char) in "WF" else not unicodedata.combining(char)
-        for char in text
-    )
+    """Count the terminal columns that text fills: East Asian letters take two, and marks none."""
+    if text.isascii():
+        return len(text)
+    from wcwidth import wcswidth
+
+    return wcswidth(text)
