@@ -25,6 +25,7 @@ FEW_LEVELS = 10
 _PLAIN = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _LOCAL_NUMBER = re.compile(r"[-+]?[0-9.,'’\s]*[0-9](?:[eE][-+]?[0-9]+)?")
 _DATE_OR_TIME = re.compile(r"[0-9]{1,4}([-/.])\w{1,3}\1[0-9]{1,4}\b.*|[0-9]+:[0-9]{2}.*")
+_BEYOND_LIMIT = re.compile(r"[abul]*(?:lq|ql|lo[dq])|bdl|bld|n\.?d\.?", re.IGNORECASE)
 _ELAPSED = (
     "Turn dates and times into elapsed time, in units of your choice: for example "
     "(dates - dates.min()) / pandas.Timedelta(days=1)."
@@ -143,16 +144,25 @@ def _remedy(value: Any, name: str) -> str:
             "For decimal commas or thousands separators, read the file again with "
             "pandas.read_csv(..., decimal=',') or thousands=','."
         )
-    if text.startswith(("<", ">", "≤", "≥")) or re.fullmatch(r"(?i)[bl]*(lq|ql|lo[dq])", text):
-        return (
-            "For values beyond a limit of measurement, write the limit in their place and pass "
-            "method='calibrated' with censored={'below': limit} or {'above': limit}. The limit "
-            "may be a number or a column. Substituting other values, or dropping the rows, can "
-            "bias the fit."
-        )
+    if text.startswith(("<", ">", "≤", "≥")) or _BEYOND_LIMIT.fullmatch(text):
+        return _censoring(str(value), name)
     return (
         "Replace such values with plain numbers, or with NaN if they are missing: "
         f"pandas.read_csv(..., na_values=[{text!r}])."
+    )
+
+
+def _censoring(value: str, name: str) -> str:
+    """Show how to fit a response such as "<0.05" or "BLQ"."""
+    text = value.strip()
+    side = "above" if text[0] in ">≥AaUu" else "below"
+    limit = text.lstrip("<>≤≥= ")
+    written, limit = (repr(limit), limit) if NUMBER.fullmatch(limit) else ("str(limit)", "limit")
+    return (
+        "If this is the response, and the value lies beyond a limit of measurement, write the "
+        f"limit in its place, with data = data.replace({{{name!r}: {{{value!r}: {written}}}}}), "
+        f"and call nlqmm.fit with method='calibrated', censored={{{side!r}: {limit}}}. The limit "
+        "may be a column. Substituting other values, or dropping the rows, can bias the fit."
     )
 
 

@@ -69,6 +69,11 @@ def _explain(frame: pd.DataFrame, name: str, advice: str) -> str:
             return f"Write its name alone: {label!r}."
         if label == f"ï»¿{name}":
             return f"Did you mean {label!r}? Read the file with encoding='utf-8-sig'."
+        if label == f" {name}":
+            return (
+                f"Did you mean {label!r}? If a space follows each separator in the file, read it "
+                "again with pandas.read_csv(..., skipinitialspace=True)."
+            )
         if fold(label) == fold(name):
             return (
                 f"Did you mean {label!r}? Names must match in case, spaces and hidden characters: "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from collections import defaultdict
@@ -9,15 +10,22 @@ from collections.abc import Collection, Iterator
 
 import pandas as pd
 
-from nlqmm._data.labels import MISSING_MARKS, show
+from nlqmm._data.labels import MISSING_MARKS, NUMBER, show
 from nlqmm._messages import listing
 
 _SUMMARY = re.compile(r"\s*(?:(?:grand |sub)?totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
 _INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
+# A terminal's colours, HTML, Markdown's bold, and anything from a control character onwards.
+_DEBRIS = re.compile(r"\x1b\[[0-9;]*m|</?\w[^<>]*>|&#?\w+;|\*\*|[\x00-\x1f].*", re.DOTALL)
+_ERROR_CELL = re.compile(r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 
 
-def label_cautions(name: str, levels: pd.Index) -> Iterator[str]:
+def label_cautions(column: pd.Series, levels: pd.Index) -> Iterator[str]:
     """Yield warnings about labels that were probably not meant to be levels of their own."""
+    name = column.name
+    endless = list(filter(math.isinf, levels.tolist())) if levels.dtype.kind == "f" else []
+    if endless and column.isin(endless).sum() == 1:
+        yield _as_missing(name, endless)
     if levels.dtype.kind not in "OU":
         return
     alike = defaultdict(list)
@@ -31,12 +39,31 @@ def label_cautions(name: str, levels: pd.Index) -> Iterator[str]:
             f"spaces, punctuation or encoding{more}. They are treated as different: make them "
             "equal if they are not."
         )
+    texts = {each: each.strip() for each in levels.tolist() if isinstance(each, str)}
+    known = set(map(show, levels.tolist()))
+    for label, text in texts.items():
+        if (bare := _DEBRIS.sub("", text).strip()) != text and bare in known:
+            yield (
+                f"Column {name!r} has the label {label!r}, which is {bare!r} with markup or stray "
+                "text. They are treated as different: make them equal if they are not."
+            )
+            break
     marks = MISSING_MARKS | {".", "?"}
-    if found := [each for each in levels.tolist() if str(each).strip() in marks]:
+    words = [label for label, text in texts.items() if not NUMBER.fullmatch(text)]
+    if found := [each for each in words if texts[each] in marks or _ERROR_CELL.match(texts[each])]:
+        yield _as_missing(name, found)
+    elif len(words) == 1 and len(levels) > 3 and not twins and column.isin(words).sum() == 1:
         yield (
-            f"Column {name!r} has the label {listing(found)}, which is treated like any other. "
-            "If it marks missing values, replace it with NaN."
+            f"The labels in column {name!r} are numbers, but for {words[0]!r} in a single row. It "
+            "is treated as a label of its own: correct it if it is a slip."
         )
+
+
+def _as_missing(name: object, labels: Collection[object]) -> str:
+    return (
+        f"Column {name!r} has the label {listing(labels)}, which is treated like any other. "
+        "If it marks missing values, replace it with NaN."
+    )
 
 
 def reading_cautions(data: pd.DataFrame, used: Collection[str]) -> Iterator[str]:

@@ -63,7 +63,7 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     if spec.levels:
         groups, cluster = Groups.learn(data, spec.levels, mixed=bool(spec.random))
         for name, labels in zip(groups.columns, groups.labels, strict=True):
-            cautions += label_cautions(name, labels)
+            cautions += label_cautions(data[name], labels)
 
     estimability.check_unique([variable.label for variable in spec.variables])
     design = Design.learn(spec, data, frame, cautions)
@@ -74,8 +74,8 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     estimability.check_observed(censored, len(fixed_names))
     estimability.check_size(y, spec.response.text, len(fixed_names))
     for encoder in design.encoders.values():
-        if isinstance(encoder, Factor):
-            cautions += label_cautions(encoder.variable.argument.text, encoder.levels)
+        if isinstance(encoder, Factor) and encoder.variable.argument.curve is None:
+            cautions += label_cautions(data[encoder.variable.argument.text], encoder.levels)
     x, values = design.read(data, cautions)
 
     if "scatter" in spec.arguments:

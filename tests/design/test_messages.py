@@ -1,6 +1,7 @@
 """Faulty input that must get a message naming the cause, through the public functions."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import nlqmm
 from nlqmm import DataError, DataWarning, SpecificationError
+from nlqmm._design.model import build_model
 
 SOY = nlqmm.datasets.load("soybean").astype({"Plot": str, "Variety": str})
 SOY = SOY.assign(Soil=SOY.index % 13 / 4)
@@ -46,6 +48,7 @@ def test_nearest_column(column, change):
         (read(SOY.to_csv(index=False, sep=";")), 'sep=";"'),
         (read(SOY.to_csv(index=False, sep="\t")), r'sep="\\t"'),
         (read(SOY[:1].to_csv(index=False, sep=";", decimal=",")), "decimal=','"),
+        (read(SOY.to_csv(index=False).replace(",", ", ")), "skipinitialspace=True"),
         (read("Trial 4\n" + SOY.to_csv(index=False)), "title above its header"),
         (read("Trial 4,,,,,\n" + SOY.to_csv(index=False)), "title above its header"),
         (pd.concat([SOY, SOY.Time], axis=1), "2 columns called 'Time'"),
@@ -167,6 +170,43 @@ def test_missing_values(column, blank):
 def test_clusters_that_look_alike(twin):
     with pytest.warns(DataWarning, match="'Plot' has the labels .*'1988F1'"):
         assert fit(changed("Plot", twin)).ngroups == 49
+
+
+@pytest.mark.parametrize(
+    "form", ["\x1b[32m{}\x1b[0m", "{}\0", "{}\nnote", "{}\tnote", "<b>{}</b>&nbsp;", "**{}**"]
+)
+@pytest.mark.parametrize(("column", "label"), [("Plot", "1988F1"), ("Variety", "F")])
+def test_labels_with_markup_or_stray_text(column, label, form):
+    with pytest.warns(DataWarning, match=f"'{column}' has the label .* is '{label}' with markup"):
+        fit(changed(column, form.format(label)))
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [(np.inf, "inf, which is"), ("#DIV/0!", "marks missing"), ("about 1", "in a single row")],
+)
+def test_slips_among_clusters_that_are_numbered(slip, message):
+    numbers = SOY.Plot.factorize()[0].tolist()
+    with pytest.warns(DataWarning, match=f"'Plot'.*{message}"):
+        fit(read(SOY.assign(Plot=[slip, *numbers[1:]]).to_csv(index=False)))
+    assert fit(SOY.assign(Plot=[each or "spare" for each in numbers])).ngroups == 48
+
+
+@pytest.mark.parametrize(
+    ("mark", "limit", "side"),
+    [("<0.5", 0.5, 1), ("< 0.5", 0.5, 1), ("BLQ", 0.5, 1), ("ND", 0.5, 1), (">20", 20, -1),
+     ("ULOQ", 20, -1)],
+)  # fmt: skip
+def test_the_advice_on_a_response_beyond_a_limit_works_as_written(mark, limit, side):
+    beyond = side * (SOY.weight - limit) <= 0
+    data = read(SOY.assign(weight=SOY.weight.astype(object).mask(beyond, mark)).to_csv(index=False))
+    with pytest.raises(DataError, match="method='calibrated'") as error:
+        nlqmm.fit(LOGISTIC, data, group="Plot")
+    advice = re.search(r"data = (.*\)), and .*censored=(\{.*?\})", str(error.value))
+    data, censored = (eval(code, {"data": data, "limit": limit}) for code in advice.groups())
+    model = build_model(LOGISTIC, data, group="Plot", censored=censored, scatter="constant")
+    assert_allclose(model.to_user(model.problem.censored), side * beyond)
+    assert_allclose(model.endog, SOY.weight.mask(beyond, limit))
 
 
 def test_levels_that_look_alike_or_missing():

@@ -1,6 +1,5 @@
 """Tables of other libraries: the order of their factors, and columns that no model uses."""
 
-import dask.dataframe as dd
 import narwhals as nw
 import numpy as np
 import pandas as pd
@@ -47,7 +46,7 @@ TABLES = {
     "narwhals, lazy": lambda: nw.from_native(DATA).lazy(),
     "narwhals on Arrow": lambda: nw.from_native(ARROW),
     "narwhals on polars": lambda: nw.from_native(POLARS),
-    "dask": lambda: dd.from_pandas(DATA, npartitions=2),
+    "dask": lambda: pytest.importorskip("dask.dataframe").from_pandas(DATA, npartitions=2),
     "to_pandas": Wrapper,
     "Arrow stream": Stream,
     "Arrow batch": lambda: ARROW.to_batches()[0],
