@@ -91,7 +91,7 @@ def settled(frame: pd.DataFrame) -> pd.DataFrame:
             array = frame.iloc[:, at].array
             try:
                 array.take([0, len(frame) - 1]).tolist()
-            except (NotImplementedError, ValueError, OverflowError):
+            except (NotImplementedError, ValueError, OverflowError, LookupError):
                 result = frame.copy(deep=False) if result is frame else result
                 values = _guarded(partial(_from_arrow, array.__arrow_array__()), len(frame))
                 result.isetitem(at, pd.Series(values).array)

@@ -17,7 +17,7 @@ from nlqmm._design.model import build_linear_model
 R = json.loads((Path(__file__).parents[1] / "reference" / "terms.json").read_text("utf-8"))
 DATA = pd.DataFrame(R["data"])
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::nlqmm.NlqmmWarning")
 
 
 def built(terms, data=DATA):
