@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from nlqmm._core.covariance import cholesky
 from nlqmm._core.loss import check, normal_check
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Flag
 from nlqmm._errors import SpecificationError
+from nlqmm._estimation.numerics.two_levels import build_working
 from nlqmm._estimation.variances import confounded_variances
 from nlqmm._typing import Array
 
@@ -49,10 +51,8 @@ def flags(problem: Problem, estimate: Estimate, tau: float | None) -> tuple[Flag
         found.append(Flag("thin_tail", (int(beyond),)))
     u = estimate.effects[problem.cluster]
     fitted, jac_beta, jac_u = problem.linearise(estimate.beta, u)
-    sd = estimate.scale / (1 if tau is None else normal_check(tau))
-    noise = sd * np.abs(fitted) ** estimate.extra.get("power", 0) / np.sqrt(problem.row_weights)
-    if errors := (estimate.full or estimate).errors:
-        noise = errors.sd(problem, fitted) / np.sqrt(problem.row_weights)
+    noise = _row_sds(problem, estimate, fitted, tau) / np.sqrt(problem.row_weights)
+    errors = (estimate.full or estimate).errors
     if weak := _dependent(jac_beta) or _adrift(problem, estimate.beta, u, noise):
         found.append(Flag("unidentified", weak))
     if problem.q and tau is not None and not errors:
@@ -67,6 +67,38 @@ def flags(problem: Problem, estimate: Estimate, tau: float | None) -> tuple[Flag
         found += _boundaries(estimate.cov, reach * noise**-2 @ (jac_u * jac_u) / clusters)
         found += confounded_variances(problem, estimate.beta)
     return tuple(found)
+
+
+def integration_flags(problem: Problem, estimate: Estimate) -> list[Flag]:
+    """Flag an integration error that could sway a comparison of fits.
+
+    Some error is expected to grow with the root of the number of clusters.
+    """
+    error = estimate.integration_error or 0.0
+    rough = error > max(1.0, 0.1 * float(np.linalg.norm(problem.unit_weights)))
+    return [Flag("rough_integral", values=(error,))] if rough else []
+
+
+def residual_sd(estimate: Estimate, tau: float | None) -> float:
+    """Return the SD of the normal errors that would give the estimate's scale."""
+    plain = tau is None or (estimate.full or estimate).errors
+    return estimate.scale / (1 if plain else normal_check(tau or 0.5))
+
+
+def information(problem: Problem, estimate: Estimate, tau: float | None) -> Array:
+    """Return a rough precision (p, p) of β: that of the linearised model with normal errors."""
+    fitted, jac_beta, jac_u = problem.linearise(estimate.beta, estimate.effects[problem.cluster])
+    weight = np.nan_to_num(_row_sds(problem, estimate, fitted, tau) ** -2, posinf=0.0)
+    if not problem.q:
+        return (jac_beta.T * (weight * problem.row_weights)) @ jac_beta
+    working = build_working(problem, jac_beta, jac_u, estimate.effects, 0 * weight, weight)
+    return working.given(cholesky(estimate.cov)).beta_system()[0]
+
+
+def _row_sds(problem: Problem, estimate: Estimate, fitted: Array, tau: float | None) -> Array:
+    if errors := (estimate.full or estimate).errors:
+        return errors.sd(problem, fitted)
+    return residual_sd(estimate, tau) * np.abs(fitted) ** estimate.extra.get("power", 0)
 
 
 def _directions(jac_beta: Array) -> tuple[Array, Array, Array]:

@@ -1,21 +1,24 @@
 """The one entry to the estimators: starting values, the fit, and its diagnosis."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 
 from nlqmm._core.control import Control
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Settings, Start
+from nlqmm._core.records import Estimate, Flag, Settings, Start
 from nlqmm._errors import EstimationError, SpecificationError
-from nlqmm._estimation.diagnosis import flags, require_identified
-from nlqmm._estimation.nlme import fit_nlme
+from nlqmm._estimation.contest import Contest, Fitter, best_of
+from nlqmm._estimation.diagnosis import Unidentified, flags, integration_flags, require_identified
+from nlqmm._estimation.misfit import GRAVE, misfit
+from nlqmm._estimation.nlme import NLME
 from nlqmm._estimation.nlrq import NLRQ
-from nlqmm._estimation.starts.candidates import candidates
-from nlqmm._estimation.starts.symmetry import in_order, other_orders, start_in_order_of
+from nlqmm._estimation.rivals import mirror_flags, rival_flags
+from nlqmm._estimation.search import enter_with_ties_broken, is_easy, is_linear, search
+from nlqmm._estimation.starts.candidates import candidates, more_candidates
+from nlqmm._estimation.starts.seeds import is_built_in
+from nlqmm._estimation.starts.symmetry import in_order
 from nlqmm._estimation.table import estimator_for
 from nlqmm._typing import Array
 
@@ -37,74 +40,119 @@ def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
             fitted,
             loglik=unit * fitted.loglik,
             history=tuple(step._replace(loglik=unit * step.loglik) for step in fitted.history),
+            flags=tuple(_in_unit(flag, unit) for flag in fitted.flags),
             integration_error=None if error is None else unit * error,
         )
 
-    def attempt(beta: Array) -> Estimate:
-        fitted = in_order(problem, estimator.fit(problem, settings, start, beta))
-        return replace(fitted, flags=fitted.flags + flags(problem, fitted, settings.tau))
-
     with np.errstate(all="ignore"):
         starts = candidates(problem, start.beta)
-        if np.array_equal(starts[0], start.beta):
-            return _from_given(problem, settings, start.beta, attempt)
-        require_identified(problem, starts[0])
+        if not np.array_equal(starts[0], start.beta):
+            starts = _identified(problem, starts)
         if estimator.follows_start:
-            return _from_pooled(problem, settings, start, starts, attempt)
-        if np.isnan(start.beta).all():
-            starts += other_orders(problem, starts[0])
-        fitted = best_of(starts, attempt)
-        # A pooled tail curve can differ in kind from the median curve that it started at.
-        if settings.tau is not None and settings.tau != 0.5 and not problem.q:
-            with suppress(EstimationError):
-                starts = candidates(_tail(problem, fitted.beta, settings.tau), start.beta)
-                fitted = _better(fitted, best_of(starts, attempt))
-        return fitted
+            fitted = _following(problem, settings, start, starts)
+        else:
+            fitted = _highest(problem, settings, start, starts)
+    mild = [flag for flag in fitted.flags if flag.kind == "misfit" and flag.values[0] < GRAVE]
+    return replace(fitted, flags=tuple(flag for flag in fitted.flags if flag not in mild))
 
 
-def _from_pooled(
-    problem: Problem,
-    settings: Settings,
-    start: Start,
-    starts: list[Array],
-    attempt: Callable[[Array], Estimate],
-) -> Estimate:
-    """Run the paper's algorithm from the start that nlrq prefers, and nlme among its orders.
+def _in_unit(flag: Flag, unit: float) -> Flag:
+    """Rescale a flag whose first value is a log-likelihood."""
+    if flag.kind not in ("rival", "rough_integral"):
+        return flag
+    return replace(flag, values=(unit * flag.values[0], *flag.values[1:]))
 
-    Its own log-likelihood cannot choose, since it rises when a variance collapses.
+
+def _fitter(settings: Settings, start: Start) -> Fitter:
+    """Return the function that fits a problem from one β, and diagnoses the fit."""
+
+    def fit(problem: Problem, beta: Array) -> Estimate:
+        estimator = estimator_for(problem, settings)
+        fitted = in_order(problem, estimator.fit(problem, settings, start, beta))
+        found = [*flags(problem, fitted, settings.tau), *integration_flags(problem, fitted)]
+        if not is_linear(problem.curve):
+            curve = problem.predict(fitted.beta, fitted.effects[problem.cluster])
+            found += misfit(problem, curve, settings.level)
+        return replace(fitted, flags=(*fitted.flags, *found))
+
+    return fit
+
+
+def _identified(problem: Problem, starts: list[Array]) -> list[Array]:
+    """Return the starts, or better ones if the data cannot determine β at the first.
+
+    A poor start can hide a parameter, as a breakpoint beyond the data does. So the model is
+    refused only if no start determines it.
     """
+    try:
+        require_identified(problem, starts[0])
+    except Unidentified:
+        sound = []
+        for beta in starts[1:] + more_candidates(problem):
+            with suppress(Unidentified):
+                require_identified(problem, beta)
+                sound.append(beta)
+        if not sound:
+            raise
+        return sound
+    return starts
+
+
+def _highest(problem: Problem, settings: Settings, start: Start, starts: list[Array]) -> Estimate:
+    """Return the best maximum that the search finds, with flags for those that rival it."""
+    given = np.array_equal(starts[0], start.beta)
+    contest = search(problem, _fitter(settings, start), settings.tau, starts, start.beta)
+    # A pooled tail curve can differ in kind from the median curve that it started at.
+    if settings.level != 0.5 and not problem.q and not given:
+        with suppress(EstimationError):
+            tail = candidates(_tail(problem, contest.best.beta, settings.level), start.beta)
+            enter_with_ties_broken(contest, tail, start.beta)
+    if given and contest.leader is None:
+        _identified(problem, candidates(problem, np.full(problem.p, np.nan)))
+    elif given:
+        require_identified(problem, contest.best.beta)
+    return replace(contest.best, flags=(*contest.best.flags, *_other_maxima(contest, start)))
+
+
+def _other_maxima(contest: Contest, start: Start) -> list[Flag]:
+    found = rival_flags(contest)
+    if np.isnan(start.beta).all() and not is_built_in(contest.problem.curve):
+        found += mirror_flags(contest.mirror, contest.best.beta)
+    return found
+
+
+def _following(problem: Problem, settings: Settings, start: Start, starts: list[Array]) -> Estimate:
+    """Run the paper's algorithm, whose answer is defined by its start.
+
+    Its own log-likelihood cannot choose among starts, since it rises when a variance collapses.
+    So nlrq chooses among the pooled fits, and the mean model among the wider search's starts.
+    """
+    fit = _fitter(settings, start)
 
     def run(beta: Array) -> Estimate:
-        if np.isnan(start.beta).all() and (orders := other_orders(problem, beta)):
+        others: list[Flag] = []
+        if not is_easy(problem.curve):
             with suppress(EstimationError):
-                mean = best_of([beta, *orders], lambda b: fit_nlme(problem, b, False, Control()))
-                beta = start_in_order_of(problem, beta, mean.beta)
-        return best_of([beta], attempt)
+                mean = _fitter(Settings(NLME.name, control=Control(tol=1e-2, max_iter=100)), start)
+                contest = search(problem, mean, None, [beta], start.beta)
+                others = [replace(f, detail="mean") for f in _other_maxima(contest, start)]
+                beta = contest.origin
+        fitted = best_of([beta], lambda beta: fit(problem, beta))
+        return replace(fitted, flags=(*fitted.flags, *others))
 
-    if len(starts) == 1 and not _doubtful(fitted := run(starts[0])):
+    if np.array_equal(starts[0], start.beta):
+        try:
+            fitted = best_of(starts, lambda beta: fit(problem, beta))
+        except EstimationError:
+            starts = _identified(problem, candidates(problem, np.full(problem.p, np.nan)))
+            return best_of(starts, lambda beta: fit(problem, beta))
+        require_identified(problem, fitted.beta)
         return fitted
-    return run(estimate(problem.pooled(), Settings(NLRQ.name, settings.tau), start).beta)
-
-
-def _from_given(
-    problem: Problem, settings: Settings, beta: Array, attempt: Callable[[Array], Estimate]
-) -> Estimate:
-    """Fit from the user's β (p,), and search for another start only if it leads nowhere."""
-    starts = [beta]
-    with suppress(EstimationError):
-        fitted = best_of(starts, attempt)
-        # The paper's algorithm is defined by its start.
-        if not _doubtful(fitted) or estimator_for(problem, settings).follows_start:
-            require_identified(problem, fitted.beta)
+    if len(starts) == 1:
+        fitted = run(starts[0])
+        if fitted.converged and not any(flag.kind == "unidentified" for flag in fitted.flags):
             return fitted
-    with suppress(EstimationError):
-        starts += candidates(problem, np.full(problem.p, np.nan))
-    require_identified(problem, starts[-1])
-    return best_of(starts, attempt)
-
-
-def _doubtful(fitted: Estimate) -> bool:
-    return not fitted.converged or any(flag.kind == "unidentified" for flag in fitted.flags)
+    return run(estimate(problem.pooled(), Settings(NLRQ.name, settings.tau), start).beta)
 
 
 def _tail(problem: Problem, beta: Array, tau: float) -> Problem:
@@ -124,28 +172,3 @@ def weight_unit(problem: Problem, settings: Settings) -> float:
     """
     mean = float(problem.weights.mean())
     return 1.0 if settings.tau is None or 0.5 < mean < 5 else mean
-
-
-def best_of(starts: list[Array], fit: Callable[[Array], Estimate]) -> Estimate:
-    """Fit from each start, and return the best fit that converged, or else the best."""
-    found: list[Estimate] = []
-    failure = EstimationError(
-        "The fit broke down numerically from every start. Give start=, or simplify the model."
-    )
-    for beta in starts:
-        try:
-            found.append(fit(beta))
-        except EstimationError as error:
-            failure = error
-        except np.linalg.LinAlgError:
-            continue
-    found = [e for e in found if np.isfinite([*e.beta, *e.cov.ravel(), e.scale, e.loglik]).all()]
-    if not found:
-        raise failure
-    return reduce(_better, found)
-
-
-def _better(first: Estimate, second: Estimate) -> Estimate:
-    """Keep the first unless the second beats it by more than rounding. Convergence counts too."""
-    lead = second.loglik - first.loglik + 0.5 * (second.converged - first.converged)
-    return second if lead > 1e-4 else first

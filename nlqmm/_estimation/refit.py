@@ -6,8 +6,9 @@ import numpy as np
 
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Fit, Start
+from nlqmm._estimation.contest import best_of
 from nlqmm._estimation.diagnosis import require_identified
-from nlqmm._estimation.driver import best_of, weight_unit
+from nlqmm._estimation.driver import weight_unit
 from nlqmm._estimation.nlme import NLME, fit_nlme
 from nlqmm._estimation.starts.candidates import candidates
 from nlqmm._estimation.starts.symmetry import in_order_of, start_in_order_of

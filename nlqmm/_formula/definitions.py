@@ -19,6 +19,8 @@ class Definition:
     defaults : tuple of (name, number)
     exchangeable : pair of tuples of names, or ()
         Parameters whose swap changes nothing; by convention the first of the first is larger.
+    positive : tuple of str
+        Expressions in the parameters that are positive in the model's conventional orientation.
     starter : callable, optional
         A user's function that gives starting values.
     where : tuple of (name, text)
@@ -31,6 +33,7 @@ class Definition:
     stable: str = ""
     defaults: tuple[tuple[str, float], ...] = ()
     exchangeable: tuple[tuple[str, ...], ...] = ()
+    positive: tuple[str, ...] = ()
     starter: Callable[..., Mapping[str, float]] | None = field(default=None, compare=False)
     where: tuple[tuple[str, str], ...] = ()
 
@@ -84,7 +87,10 @@ MODELS = {
         exchangeable=(("lKa",), ("lKe",)),
     ),
     "SSfpl": Definition(
-        ("input",), ("A", "B", "xmid", "scal"), "A + (B - A)/(1 + exp((xmid - input)/scal))"
+        ("input",),
+        ("A", "B", "xmid", "scal"),
+        "A + (B - A)/(1 + exp((xmid - input)/scal))",
+        positive=("scal",),
     ),
     "SSgompertz": Definition(("x",), ("Asym", "b2", "b3"), "Asym*exp(-b2*b3^x)"),
     "SSlogis": Definition(

@@ -16,6 +16,7 @@ INVERSES: dict[str, Callable[[Array], Array]] = {
     "sqrt": np.square,
     "asinh": np.sinh,
 }
+_KINKS = frozenset({"_min", "_max", "abs", "sign", "floor", "ceiling", "%%", "<", "<=", ">", ">="})
 
 
 def linear_parameters(tree: Node, names: Iterable[str]) -> list[str]:
@@ -25,6 +26,13 @@ def linear_parameters(tree: Node, names: Iterable[str]) -> list[str]:
         if name in tree.names and _is_linear(tree, {*linear, name}):
             linear.append(name)
     return linear
+
+
+def has_kinks(node: Node, names: Set[str]) -> bool:
+    """Tell whether the tree has a corner or a step that moves with one of the names."""
+    if not node.names & names:
+        return False
+    return node.op in _KINKS or any(has_kinks(arg, names) for arg in node.args)
 
 
 def _is_linear(node: Node, names: Set[str]) -> bool:

@@ -49,12 +49,21 @@ class Node:
 
 
 class Use(NamedTuple):
-    """One call of a model: what fills each of its arguments, and the whole call."""
+    """One call of a model: what fills each of its arguments, and the whole call.
+
+    ``positive`` are the model's conventions, in terms of what fills the arguments.
+    """
 
     name: str
     model: Definition
     slots: dict[str, Node]
     node: Node
+    positive: tuple[Node, ...]
+
+    @property
+    def built_in(self) -> bool:
+        """Whether the model is the package's own, and not a user's of the same name."""
+        return self.model is MODELS.get(self.name)
 
 
 def leaf(name: str) -> Node:
@@ -119,7 +128,8 @@ class Expander:
             inner[step] = self.expand(text, inner)
         node = self.expand((self.stable and definition.stable) or definition.text, inner)
         if definition.parameters:
-            self.uses.append(Use(name, definition, slots, node))
+            positive = tuple(self.expand(text, inner) for text in definition.positive)
+            self.uses.append(Use(name, definition, slots, node, positive))
         return node
 
 

@@ -89,6 +89,24 @@ def _flag_note(model: BuiltModel, flag: Flag) -> Note:
             "or writing a parameter that must be positive as exp(...), often cures this.",
             EstimateWarning,
         )
+    if flag.kind in ("rival", "mirror"):
+        return _other_maximum(model, flag)
+    if flag.kind == "misfit":
+        return Note(
+            f"A flexible smoother along {flag.detail} fits these rows much better than the curve: "
+            f"its loss is {flag.values[0]:.0%} lower. Either the curve's form does not suit the "
+            "data, or the search missed the best maximum. Plot the residuals, and try other "
+            "values in start= or another curve.",
+            EstimateWarning,
+        )
+    if flag.kind == "rough_integral":
+        return Note(
+            f"The log-likelihood has an integration error of about {flag.values[0]:.2g}, so the "
+            "estimates may be off its maximum, and differences of that size in llf, or twice it "
+            "in AIC, mean nothing. Try fewer random effects, a larger Control(nodes=...), or "
+            "writing a parameter that must be positive as exp(...).",
+            EstimateWarning,
+        )
     if flag.kind == "unidentified":
         return Note(
             f"The data barely determine {joined([model.fixed_names[i] for i in flag.index])}: "
@@ -121,4 +139,28 @@ def _flag_note(model: BuiltModel, flag: Flag) -> Note:
     return Note(
         f"The random effects of {names} are perfectly correlated, so their covariance matrix is "
         "singular. Fewer random effects, or covariance='diag', may suit these data."
+    )
+
+
+def _other_maximum(model: BuiltModel, flag: Flag) -> Note:
+    pairs = zip(flag.index, flag.values[-len(flag.index) :], strict=True)
+    values = ", ".join(f"{model.fixed_names[at]} = {value:.4g}" for at, value in pairs)
+    if flag.kind == "mirror":
+        return Note(
+            f"A mirror image of these estimates is the very same model: {values}. No data can "
+            "choose between them. If it is the one that you mean, give it in start=."
+        )
+    behind = flag.values[0]
+    which = "Another maximum" + (" of the mean model" if flag.detail == "mean" else "")
+    if behind < -0.5:
+        return Note(
+            f"{which} has a log-likelihood that is {-behind:.1f} higher than the one that start= "
+            f"leads to: {values}. Leave out start= to reach it, unless you can rule it out.",
+            EstimateWarning,
+        )
+    return Note(
+        f"{which} fits about as well, within {max(abs(behind), 0.1):.1f} in log-likelihood, and "
+        f"tells a different story: {values}. The data barely choose between the two, and the "
+        "standard errors do not allow for that. If it makes more sense, give it in start=.",
+        EstimateWarning,
     )

@@ -9,11 +9,12 @@ import numpy as np
 from nlqmm._core.problem import Problem
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.starts.coefficients import from_cells, release
-from nlqmm._estimation.starts.common import common_space, search_common
+from nlqmm._estimation.starts.common import Effort, common_space, search_common
 from nlqmm._estimation.starts.proposals import Proposer
 from nlqmm._estimation.starts.refine import Fits
-from nlqmm._estimation.starts.sample import Sample, distinct_rows
-from nlqmm._estimation.starts.seeds import is_guided
+from nlqmm._estimation.starts.sample import Sample, search_rows
+from nlqmm._estimation.starts.seeds import is_built_in
+from nlqmm._estimation.starts.space import Hints, Space
 from nlqmm._typing import Array
 
 _MOST = 4
@@ -29,7 +30,7 @@ class UndefinedRows(EstimationError):
         self.rows = rows
 
 
-def candidates(problem: Problem, given: Array) -> list[Array]:
+def candidates(problem: Problem, given: Array, hints: Hints | None = None) -> list[Array]:
     """Return one to four starting vectors (p,), best first, where the curve is finite.
 
     ``given`` has NaN where a value is unknown. If complete and usable it is the only candidate;
@@ -39,11 +40,12 @@ def candidates(problem: Problem, given: Array) -> list[Array]:
         missing = np.isnan(given)
         if not missing.any() and _is_usable(problem, given):
             return [given.astype(float)]
-        sample = distinct_rows(problem).thin(max(1000, 20 * problem.p))
-        unknown = np.full(problem.p, np.nan)
-        found = _search(sample, given) if missing.any() and not missing.all() else []
-        found += _search(sample, unknown)
-        if found := found or _search(sample, unknown, thorough=True):
+        sample, unknown = search_rows(problem), np.full(problem.p, np.nan)
+        partial = missing.any() and not missing.all()
+        found = _search(common_space(sample, given, hints), given) if partial else []
+        space = common_space(sample, unknown, hints)
+        found += _search(space, unknown)
+        if found := found or _search(space, unknown, "thorough"):
             return _distinct(sample, found)
         undefined = _undefined_rows(sample)
     wanted = ", ".join(f"{name!r}: ..." for name in problem.curve.parameters)
@@ -70,24 +72,32 @@ def _undefined_rows(sample: Sample) -> Array:
     return undefined
 
 
-def _search(sample: Sample, given: Array, thorough: bool = False) -> list[Array]:
+def more_candidates(problem: Problem) -> list[Array]:
+    """Return up to four starts (p,) from a search that leans less on the curve's form."""
+    sample, unknown = search_rows(problem), np.full(problem.p, np.nan)
+    space = common_space(sample, unknown, hints={})
+    found = _search(space, unknown, "blind")
+    return _distinct(sample, found, 4 * _COMPETITIVE) if found else []
+
+
+def _search(space: Space, given: Array, effort: Effort = "usual") -> list[Array]:
     """Return usable fits, best first, from a search that holds the given values until its end."""
-    problem, space = sample.problem, common_space(sample, given)
-    if (found := search_common(space, thorough)) is None:
+    problem = space.problem
+    if (found := search_common(space, effort)) is None:
         return []
     region, points = found
     betas = [space.beta(point) for point in points]
     if points.shape[1] == problem.p:
         return [beta for beta in betas if _is_usable(problem, beta)]
     released = [release(space, region, *pair) for pair in zip(points, betas, strict=True)]
-    wants_cells = np.isnan(given).all() and not is_guided(space)
+    wants_cells = np.isnan(given).all() and not is_built_in(problem.curve)
     if wants_cells and (by_cell := from_cells(space, betas[0])) is not None:
         released.append(release(space, region, points[0], by_cell))
     usable = [beta for beta in released if _is_usable(problem, beta)]
     return usable or [beta for beta in betas if _is_usable(problem, beta)]
 
 
-def _distinct(sample: Sample, betas: list[Array]) -> list[Array]:
+def _distinct(sample: Sample, betas: list[Array], within: float = _COMPETITIVE) -> list[Array]:
     """Drop repeats and poor fits. The order is kept unless a later fit is clearly better."""
     if len(betas) == 1:
         return betas
@@ -97,7 +107,7 @@ def _distinct(sample: Sample, betas: list[Array]) -> list[Array]:
     behind = np.nan_to_num(costs - costs.min())
     order = np.argsort(behind > _COMPETITIVE / 2, kind="stable")
     fits = Fits(np.array(betas), residuals, behind, scale)
-    fits = fits.take(order[behind[order] <= _COMPETITIVE])
+    fits = fits.take(order[behind[order] <= within])
     return list(fits.points[fits.basins(np.inf, _MOST)])
 
 

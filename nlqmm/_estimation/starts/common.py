@@ -1,18 +1,21 @@
 """The first search: each nonlinear parameter has one level for all rows."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from nlqmm._estimation.starts.refine import Region, refine
 from nlqmm._estimation.starts.sample import Sample
-from nlqmm._estimation.starts.seeds import is_guided, order_terms, seeds
-from nlqmm._estimation.starts.space import Space, common_term, free_term
+from nlqmm._estimation.starts.seeds import is_built_in, order_terms, seeds
+from nlqmm._estimation.starts.space import Hints, Space, common_term, free_term
 from nlqmm._formula.structure import linear_parameters
 from nlqmm._typing import Array
 
+Effort = Literal["brief", "usual", "blind", "thorough"]
 
-def common_space(sample: Sample, given: Array) -> Space:
+
+def common_space(sample: Sample, given: Array, hints: Hints | None = None) -> Space:
     """Return the space with all the linear coefficients, and a level for each other parameter."""
     problem = sample.problem
     names = problem.curve.parameters
@@ -24,10 +27,10 @@ def common_space(sample: Sample, given: Array) -> Space:
         for s, (block, part) in enumerate(zip(problem.fixed, parts, strict=True))
     )
     searched = tuple(s for s, term in enumerate(terms) if s not in linear and term.basis.size)
-    return Space(sample, terms, searched, linear)
+    return Space(sample, terms, searched, linear, hints)
 
 
-def search_common(space: Space, thorough: bool = False) -> tuple[Region, Array] | None:
+def search_common(space: Space, effort: Effort = "usual") -> tuple[Region, Array] | None:
     """Return the plausible region and a point (K, d + l) in each good basin, best first.
 
     Many seeds are refined briefly on a few rows, and the best of them on the whole sample.
@@ -37,9 +40,14 @@ def search_common(space: Space, thorough: bool = False) -> tuple[Region, Array] 
         nowhere = Region(np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=bool))
         return nowhere, space.profile(np.zeros((1, 0)), sample.robust(sample.smooth), passes=15)[0]
     small = replace(space, sample=sample.thin(max(120, 10 * space.n_linear)))
-    quick = is_guided(space) and not thorough
-    count, keep, steps = (24 * 2**d, 5, 2) if quick else (min(128 * 2**d, 2048), 24, 12)
-    if (start := seeds(small, count * (8 if thorough else 1), keep)) is None:
+    quick = effort == "brief" or (effort == "usual" and is_built_in(space.problem.curve))
+    count, keep, steps = {
+        "brief": (min(64 * 2**d, 512), 8, 8),
+        "usual": (24 * 2**d, 5, 2) if quick else (min(128 * 2**d, 2048), 24, 12),
+        "blind": (min(512 * 2**d, 4096), 40, 14),
+        "thorough": (min(1024 * 2**d, 16384), 24, 12),
+    }[effort]
+    if (start := seeds(small, count, keep, effort in ("blind", "thorough"))) is None:
         return None
     region = start[0]
     fits = refine(small, *start, steps)

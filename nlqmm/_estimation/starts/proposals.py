@@ -53,7 +53,7 @@ class Proposer:
 
     def draw_shapes(self, use: Use) -> None:
         """Fill a built-in model's slots with its own plausible shapes, if its input is known."""
-        source = use.slots[use.model.inputs[-1]] if use.name in SHAPES else None
+        source = use.slots[use.model.inputs[-1]] if use.built_in else None
         if source is None or not source.names <= self.known.keys():
             return
         x = np.unique(source.evaluate(self.known))

@@ -48,9 +48,10 @@ class Region:
 
     def penalty(self, values: Array) -> Array:
         """Return the cost (K,). Of two mirror-image fits, the one with positive signs wins."""
-        cost = 2 * np.log1p(self.length(self.scaled(values) - self.centre) / 4)
+        scaled = self.scaled(values)
+        cost = 2 * np.log1p(self.length(scaled - self.centre) / 4)
         for i, j in self.apart:
-            cost += np.log1p(0.5 / np.square(values[:, i] - values[:, j]))
+            cost += np.log1p(0.5 / np.square(scaled[:, i] - scaled[:, j]))
         return cost + 0.5 * (values < 0) @ self.logged
 
     def quadratic(self, values: Array) -> tuple[Array, Array]:
@@ -62,7 +63,7 @@ class Region:
         for i, j in self.apart:
             direction = np.zeros(len(self.centre))
             direction[[i, j]] = 1, -1
-            gap = values @ direction
+            gap = self.scaled(values) @ direction
             slope = -1 / (gap * (gap * gap + 0.5))
             gradient += slope[:, None] * direction
             curvature -= (2 * slope / gap)[:, None, None] * np.outer(direction, direction)

@@ -77,6 +77,11 @@ class Sample:
         return Sample(self.problem, self.rows[kept], counts)
 
 
+def search_rows(problem: Problem) -> Sample:
+    """Return the rows on which the pooled search runs."""
+    return distinct_rows(problem).thin(max(1000, 20 * problem.p))
+
+
 def distinct_rows(problem: Problem) -> Sample:
     """Sort the rows by content and merge copies, so that weight 2 is the same as two copies."""
     rows, weights = np.arange(len(problem.y)), problem.row_weights

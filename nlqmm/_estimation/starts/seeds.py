@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nlqmm._errors import EstimationError
 from nlqmm._estimation.starts.proposals import Goal, Proposer
 from nlqmm._estimation.starts.refine import Region
-from nlqmm._estimation.starts.shapes import SHAPES
+from nlqmm._estimation.starts.scales import from_scales
 from nlqmm._estimation.starts.space import Space, losses, solve_normal
-from nlqmm._formula.registry import starter
+from nlqmm._estimation.starts.starters import ask_starters
+from nlqmm._formula.curve import Curve
 from nlqmm._formula.structure import linear_parameters, unwrap
 from nlqmm._typing import Array
 
@@ -17,11 +17,10 @@ from nlqmm._typing import Array
 _BUDGET = 4_000_000
 
 
-def is_guided(space: Space) -> bool:
+def is_built_in(curve: Curve) -> bool:
     """Tell whether the curve is just one built-in model, with a plain parameter in each slot."""
-    curve = space.problem.curve
     return any(
-        use.name in SHAPES
+        use.built_in
         and use.node is curve.tree
         and sorted(use.slots[slot].name for slot in use.model.parameters)
         == sorted(curve.parameters)
@@ -29,8 +28,13 @@ def is_guided(space: Space) -> bool:
     )
 
 
-def seeds(space: Space, count: int, keep: int) -> tuple[Region, Array, Array] | None:
-    """Return the plausible region, and the best few of many points with their residuals."""
+def seeds(
+    space: Space, count: int, keep: int, blind: bool = False
+) -> tuple[Region, Array, Array] | None:
+    """Return the plausible region, and the best few of many points with their residuals.
+
+    In a ``blind`` search most values come from the data's scales and not from the curve's form.
+    """
     sample, curve = space.sample, space.problem.curve
     count = min(count, max(32, _BUDGET // (len(sample.y) * max(space.n_linear, 1))))
     names = [curve.parameters[s] for s in space.searched]
@@ -44,6 +48,12 @@ def seeds(space: Space, count: int, keep: int) -> tuple[Region, Array, Array] | 
     if not proposer.drawn.keys() >= set(names):
         proposer.draw_rest(curve.tree)
     drawn = dict(proposer.drawn)
+    if blind:
+        rng = np.random.default_rng(0)
+        share = rng.choice([0, 0.5, 1, 1], count)
+        for name in names:
+            values = from_scales(sample.x, sample.smooth, count, rng)
+            drawn[name] = np.where(rng.random(count) < share, values, drawn[name])
     suggested = _suggested(space, known, count)
     for name, values in suggested.items():
         drawn[name] = np.where(np.arange(count) < count // 8, values, drawn.get(name, values))
@@ -61,7 +71,7 @@ def seeds(space: Space, count: int, keep: int) -> tuple[Region, Array, Array] | 
     loose = order[order >= count // 8] if suggested else order
     loose = loose[loose % 2 == 0] if solved else loose
     loose = loose if len(loose) >= 8 else order
-    region = _region(space, values[loose[: max(len(loose) // 2, 8)]], logged)
+    region = _region(space, values[loose[: max(len(loose) // (8 if blind else 2), 8)]], logged)
     chosen = order[_scattered(region, values[order], keep)]
     if suggested and 0 not in chosen and np.isfinite(loss[0]):
         chosen = np.append(chosen, 0)
@@ -154,31 +164,11 @@ def _solve_inside(
 def _suggested(space: Space, known: Mapping[str, Array], count: int) -> dict[str, Array]:
     """Return what a registered model's starter gives, in terms of the curve's parameters."""
     curve, sample = space.problem.curve, space.sample
-    for use in curve.uses:
-        function = starter(use.name, use.model)
-        inputs = [use.slots[name] for name in use.model.inputs]
-        if function is None or not all(node.names <= known.keys() for node in inputs):
-            continue
-        y = dict(unwrap(curve.tree, sample.y, known)).get(use.node)
-        if y is None:
-            continue
-        try:
-            answer = function(
-                *[node.evaluate(known) + np.zeros(len(y)) for node in inputs], y.copy()
-            )
-            values = {name: float(answer[name]) for name in answer.keys()}  # noqa: SIM118
-        except Exception as error:
-            raise EstimationError(
-                f"The start function of {use.name} failed with {error!r}. It is called as "
-                f"start({', '.join([*use.model.inputs, 'y'])}) and must return a dict of numbers."
-            ) from error
-        if unknown := [name for name in values if name not in use.model.parameters]:
-            raise EstimationError(
-                f"The start function of {use.name} returned {unknown}, but the model's parameters "
-                f"are {list(use.model.parameters)}. Return values for those only."
-            )
-        proposer = Proposer(known, sample.smooth, count)
+    hints = ask_starters(sample, known) if space.hints is None else space.hints
+    if not hints:
+        return {}
+    proposer = Proposer(known, sample.smooth, count)
+    for at, values in hints.items():
         for name, value in values.items():
-            proposer.aim(use.slots[name], Goal(np.full(count, value)))
-        return proposer.drawn
-    return {}
+            proposer.aim(curve.uses[at].slots[name], Goal(np.full(count, value)))
+    return proposer.drawn

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +12,8 @@ import numpy as np
 from nlqmm._core.problem import Problem
 from nlqmm._estimation.starts.sample import Sample
 from nlqmm._typing import Array
+
+Hints = Mapping[int, Mapping[str, float]]
 
 
 class Term(NamedTuple):
@@ -72,13 +75,15 @@ class Space:
     """K points at once: coordinates (K, d) that are searched, and (K, l) that are solved for.
 
     ``terms`` has one entry for each of the curve's parameters. ``searched`` and ``linear`` list
-    positions in it; the curve is linear in the latter.
+    positions in it; the curve is linear in the latter. ``hints`` stand in for the answers of the
+    registered models' starters, by the position of each call; with None, the starters are asked.
     """
 
     sample: Sample
     terms: tuple[Term, ...]
     searched: tuple[int, ...]
     linear: tuple[int, ...]
+    hints: Hints | None = None
 
     @property
     def problem(self) -> Problem:

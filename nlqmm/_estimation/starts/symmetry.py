@@ -43,19 +43,6 @@ def start_in_order_of(problem: Problem, start: Array, beta: Array) -> Array:
     return start
 
 
-def other_orders(problem: Problem, beta: Array) -> list[Array]:
-    """Return the starts that fit as β (p,) does, but give the random effects to other terms.
-
-    A curve written by hand has no usual order, so only the likelihood can choose.
-    """
-    starts = []
-    for swap in () if problem.curve.exchangeable else _symmetries(problem.curve):
-        fixed = _permutation(problem.fixed, problem.fixed_slices, swap)
-        if fixed is not None and _permutation(problem.random, problem.random_slices, swap) is None:
-            starts.append(beta[fixed])
-    return starts
-
-
 @lru_cache(maxsize=256)
 def _symmetries(curve: Curve) -> tuple[Swap, ...]:
     """Return the swaps of a nonlinear pair, alone or with another pair, that change nothing."""

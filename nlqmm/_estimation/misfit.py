@@ -1,0 +1,61 @@
+"""Check a fit against a flexible smoother of the same rows.
+
+The smoother is the fit itself plus a step function of one covariate, so it has the fit's random
+effects and covariates and can only do better. A curve in the wrong basin leaves it much to gain.
+"""
+
+import numpy as np
+
+from nlqmm._core.loss import check
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Flag
+from nlqmm._typing import Array
+
+SUSPECT = 0.1  # the share of the loss removed, at which the search goes on
+GRAVE = 0.3  # and at which the user is told
+_MOST_ROWS = 20_000
+_MOST_STEPS = 40
+
+
+def misfit(problem: Problem, fitted: Array, tau: float) -> list[Flag]:
+    """Flag a smoother that removes a suspect share of the check loss, beyond chance."""
+    rows = np.arange(len(fitted))
+    if len(rows) > _MOST_ROWS:
+        rows = np.random.default_rng(0).choice(len(rows), _MOST_ROWS, replace=False)
+    residuals, weights = problem.y[rows] - fitted[rows], problem.row_weights[rows]
+    if problem.censored is not None:
+        # A curve beyond a row's limit agrees with that row.
+        residuals = np.where(problem.censored[rows] * residuals > 0, 0.0, residuals)
+    whole = _loss(residuals, weights, np.zeros(len(rows), dtype=np.intp), tau)
+    if not whole > 1e5 * problem.resolution * weights.sum():
+        return []
+    # Chance gains grow as the rows beyond the curve become few.
+    effective = weights.sum() ** 2 / (weights @ weights) * np.sqrt(4 * tau * (1 - tau))
+    shares = {}
+    for name, column in zip(problem.curve.covariates, problem.x, strict=True):
+        step = _steps(column[rows], int(min(np.sqrt(len(rows)), len(rows) / 6, _MOST_STEPS)))
+        share, count = 1 - _loss(residuals, weights, step, tau) / whole, step.max()
+        if count and share * effective > 2 * count + 6:
+            shares[name] = share - count / effective
+    if not shares or max(shares.values()) < SUSPECT:
+        return []
+    worst = max(shares, key=shares.__getitem__)
+    return [Flag("misfit", detail=worst, values=(float(shares[worst]),))]
+
+
+def _steps(x: Array, most: int) -> Array:
+    """Number each row's step (n,): its value of x, or else one of equal shares of the rows."""
+    values, step = np.unique(x, return_inverse=True)
+    if len(values) <= 1.5 * most:
+        return step
+    edges = np.quantile(x, np.arange(1, most) / max(most, 1))
+    return np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+
+
+def _loss(residuals: Array, weights: Array, step: Array, tau: float) -> float:
+    """Return the check loss about each step's own τ-quantile."""
+    order = np.lexsort((residuals, step))
+    totals = np.bincount(step, weights)
+    at = np.searchsorted(np.cumsum(weights[order]), np.cumsum(totals) - (1 - tau) * totals)
+    quantiles = residuals[order[np.minimum(at, len(order) - 1)]]
+    return float(weights @ check(residuals - quantiles[step], tau))

@@ -1,0 +1,195 @@
+"""The search for the best maximum: which starts enter the contest, and when it ends.
+
+A built-in model is fitted from its pooled fits, and searched further only if the result is in
+doubt. Any other curve always gets the wider search: mirror images, a second pooled search, fits of
+single clusters, and restarts. On large data all of that runs on a subsample of the clusters.
+"""
+
+import numpy as np
+
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Estimate
+from nlqmm._estimation.contest import Contest, Fitter, lead, noise
+from nlqmm._estimation.starts.images import Mirror
+from nlqmm._estimation.starts.preference import is_conventional
+from nlqmm._estimation.starts.seeds import is_built_in
+from nlqmm._estimation.starts.wider import from_single_clusters, without_clusters
+from nlqmm._estimation.subsample import subsample
+from nlqmm._formula.curve import Curve
+from nlqmm._formula.structure import has_kinks, linear_parameters
+from nlqmm._typing import Array
+
+_SEARCH_ROWS = 1200
+_UNDECIDED = 8.0  # a lead on a subsample that more data could overturn
+_MOST_FITS = 6  # from one batch of starts
+_MOST_ROUNDS = 3
+_MOST_RESTARTS = 4
+_LOST = ("unidentified", "misfit")
+_SHAKY = ("several_peaks", "rough_integral")
+
+
+def search(
+    problem: Problem, fit: Fitter, tau: float | None, starts: list[Array], given: Array
+) -> Contest:
+    """Return a contest that the best maximum leads.
+
+    ``given`` (p,) has the user's values, and NaN elsewhere. They choose among mirror images, and
+    if they are the only start they are left only when they lead nowhere.
+    """
+    contest, part = Contest(problem, fit, tau), subsample(problem, _SEARCH_ROWS)
+    easy = is_easy(problem.curve)
+    follow = np.array_equal(starts[0], given)
+    if part is problem or follow or (easy and len(starts) == 1):
+        _begin(contest, starts, given, easy or follow)
+        if part is problem:
+            _pursue(contest, given, easy, follow)
+        if part is problem or (not _is_lost(contest) and (easy or follow)):
+            return contest
+    size, small = _SEARCH_ROWS, Contest(part, fit, tau)
+    _begin(small, starts, given, easy or follow)
+    _pursue(small, given, easy and not contest.entries, False)
+    while small.leader is not None:
+        starts = [small.best.beta]
+        if not _has(small.best, ("unidentified",)):
+            starts += [entry.estimate.beta for entry in small.rivals(_UNDECIDED)[:2]]
+        if len(starts) == 1 or (part := subsample(problem, size := 6 * size)) is problem:
+            break
+        small = Contest(part, fit, tau)
+        for beta in starts:
+            small.run(beta, strict=True)
+    for beta in starts:
+        if contest.leader is None:
+            contest.run(beta)
+        else:
+            contest.enter([beta], 1)
+    return contest
+
+
+def enter_with_ties_broken(contest: Contest, starts: list[Array], given: Array) -> None:
+    """Fit from more starts, in the orientation that the rule for ties or the user prefers."""
+    plain = is_easy(contest.problem.curve)
+    for beta in starts:
+        contest.run(_oriented(contest.mirror, beta, given, plain))
+
+
+def is_linear(curve: Curve) -> bool:
+    """Tell whether a curve is linear in all its parameters, and so has only one basin."""
+    return len(linear_parameters(curve.tree, curve.parameters)) == len(curve.parameters)
+
+
+def is_easy(curve: Curve) -> bool:
+    """Tell whether a curve's pooled fits are known to be good enough starts, as a rule."""
+    return is_linear(curve) or (
+        is_built_in(curve) and not has_kinks(curve.tree, set(curve.parameters))
+    )
+
+
+def is_lost(estimate: Estimate) -> bool:
+    """Tell whether a fit shows signs of being in the wrong basin."""
+    return not estimate.converged or _has(estimate, _LOST)
+
+
+def _begin(contest: Contest, starts: list[Array], given: Array, plain: bool) -> None:
+    """Fit from the first starts; unless they are ``plain``, from their mirror images too."""
+    if plain:
+        for beta in starts:
+            contest.run(_oriented(contest.mirror, beta, given, plain))
+    else:
+        contest.enter(_with_images(contest.mirror, starts, given), 2 * _MOST_FITS)
+
+
+def _oriented(mirror: Mirror, beta: Array, given: Array, plain: bool) -> Array:
+    """Return β's preferred image. A ``plain`` start is kept unless it breaks a convention."""
+    problem = mirror.problem
+    if plain and (
+        not np.isnan(given).all() or is_conventional(problem.curve, _levels(problem, beta))
+    ):
+        return beta
+    return _with_images(mirror, [beta], given)[0]
+
+
+def _pursue(contest: Contest, given: Array, easy: bool, follow: bool) -> None:
+    """Search on from the first fits, for as long as that pays."""
+    if is_linear(contest.problem.curve):
+        if contest.leader and (not contest.best.converged or _has(contest.best, _SHAKY)):
+            _restart(contest)
+        return
+    if easy and not _is_lost(contest) and not _has(contest.best, _SHAKY):
+        return
+    _restart(contest)
+    if not follow or _is_lost(contest):
+        for done in range(_MOST_ROUNDS):
+            before = contest.leader and contest.best
+            _widen(contest, given, first=not done)
+            if contest.leader is None or (before and lead(contest.best, before) < 1):
+                break
+            _restart(contest)
+    if contest.leader is None:
+        return
+    if np.isnan(given).all():
+        _break_ties(contest)
+    else:  # the user's orientation stands, but they should hear of a better one
+        contest.enter(contest.mirror.images(contest.best.beta), 3, may_lead=False)
+
+
+def _widen(contest: Contest, given: Array, first: bool) -> None:
+    mirror, leader = contest.mirror, contest.leader and contest.best
+    starts = without_clusters(contest.problem, leader)
+    contest.enter(
+        _with_images(mirror, ([leader.beta] if leader else []) + starts, given), _MOST_FITS
+    )
+    if first:
+        contest.enter(_with_images(mirror, from_single_clusters(mirror), given, 1), 2)
+
+
+def _restart(contest: Contest) -> None:
+    """Start again from the leader's own result, until that gains nothing."""
+    for _ in range(_MOST_RESTARTS if contest.leader else 0):
+        before = contest.best
+        contest.run(before.beta, strict=True)
+        if lead(contest.best, before) < 0.1:
+            return
+
+
+def _break_ties(contest: Contest) -> None:
+    """Among mirror images that fit equally well, let the preferred one lead."""
+    mirror, best = contest.mirror, contest.best
+    for image in mirror.images(best.beta):
+        if image is best.beta:
+            return
+        if mirror.same_model(best.beta, image) or not best.cov.any():
+            entry = contest.run(image, may_lead=False)
+        else:
+            entry = contest.reached_near(image)
+        if entry and lead(best, entry.estimate) <= 1e-3 + noise(best, entry.estimate):
+            contest.leader = entry
+            return
+
+
+def _with_images(
+    mirror: Mirror, starts: list[Array], given: Array, most: int | None = None
+) -> list[Array]:
+    """Replace each of the first ``most`` starts by its images that are nearest to given values."""
+    found, known = [], ~np.isnan(given)
+    for beta in starts[:most]:
+        images = mirror.images(beta)
+        if known.any():
+            values = np.array([beta, *images])[:, known]
+            sizes = np.abs(values) + np.abs(given[known]) + 1e-300
+            gaps = (np.abs(values - given[known]) / sizes).sum(axis=1)
+            pairs = zip([beta, *images], gaps, strict=True)
+            images = [image for image, gap in pairs if gap <= gaps.min() + 1e-3]
+        found += images
+    return found + starts[len(starts[:most]) :]
+
+
+def _levels(problem: Problem, beta: Array) -> Array:
+    return np.array([problem.row_weights @ phi for phi in problem.phi(beta)]) / problem.total
+
+
+def _is_lost(contest: Contest) -> bool:
+    return contest.leader is None or is_lost(contest.best)
+
+
+def _has(estimate: Estimate, kinds: tuple[str, ...]) -> bool:
+    return any(flag.kind in kinds for flag in estimate.flags)
