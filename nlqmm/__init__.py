@@ -2,7 +2,8 @@
 
 `fit` estimates the model and `lqmm` its linear case. `nlrq`, `nlme` and `nls` fit its simpler
 relatives with the same arguments. Each returns a `Result`, or for a list of quantile levels a
-`QuantileResults`, which `compare` tabulates and `load` reads back from a file.
+`QuantileResults`, which `compare` tabulates, `cross_validate` scores and `load` reads back from a
+file.
 
 Only the names listed here are public. Modules whose names start with an underscore may change.
 """
@@ -10,7 +11,7 @@ Only the names listed here are public. Modules whose names start with an undersc
 from nlqmm import datasets, simulation
 from nlqmm._api.functions import fit, lqmm, nlme, nlrq, nls
 from nlqmm._api.results import QuantileResults, Result
-from nlqmm._api.tools import compare, load
+from nlqmm._api.tools import compare, cross_validate, load
 from nlqmm._core.control import Control
 from nlqmm._errors import (
     BootstrapWarning,
@@ -52,6 +53,7 @@ __all__ = [
     "SpecificationError",
     "WaldTest",
     "compare",
+    "cross_validate",
     "datasets",
     "fit",
     "load",

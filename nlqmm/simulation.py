@@ -176,7 +176,8 @@ def study(
     replicates : int, default 200
         Replicate r fits ``generate(scenario, seed=r)``.
     taus : sequence of float
-    methods : sequence of {"quadrature", "laplace", "nlrq"}
+    methods : sequence of {"quadrature", "laplace", "nlrq", "calibrated"}
+        By default the first three.
     checkpoint : path, optional
         A file to which each finished fit is added as a line of JSON. Fits that it already holds
         are not run again, so an interrupted study resumes and a finished one can be extended.

@@ -78,7 +78,7 @@ def learnt_cdf(e, skewness, tails, outliers):
 
 
 def learnt_log_likelihood(y, sides, scatter, shape):
-    """Like `asymmetric_laplace`. The density is a finite difference of the distribution function."""
+    """Like `asymmetric_laplace`. The density is a finite difference of `learnt_cdf`."""
 
     def log_density(f):
         s = scatter(f)

@@ -2,12 +2,18 @@
 
 import os
 from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import pandas as pd
 
 from nlqmm._api.model import Model
 from nlqmm._inference.analysis import Analysis
 from nlqmm._inference.view import FitView
 from nlqmm._report.summary import describe
 from nlqmm._storage.files import write
+
+# A frame, or with nested groups a dict of them. Any spares the usual caller a check of the type.
+Tables: TypeAlias = pd.DataFrame | Any
 
 
 class Results:

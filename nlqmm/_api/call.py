@@ -1,7 +1,7 @@
 """From a call's arguments to its fits: the one path that every estimator and `update` take."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from nlqmm._api.base import Results, views_of
@@ -15,11 +15,10 @@ from nlqmm._design.model import BuiltModel, build_linear_model, build_model
 from nlqmm._design.start import Earlier, declared_names, resolve_start
 from nlqmm._errors import EstimationError, SpecificationError
 from nlqmm._estimation.diagnosis import Unidentified
-from nlqmm._estimation.driver import estimate
 from nlqmm._estimation.estimator import Estimator
-from nlqmm._estimation.levels import estimate_levels
+from nlqmm._estimation.levels import fit_all
 from nlqmm._estimation.starts.candidates import UndefinedRows
-from nlqmm._estimation.table import ESTIMATORS, METHODS, estimator_for
+from nlqmm._estimation.table import ESTIMATORS, METHODS
 from nlqmm._formula.clauses import Effects
 from nlqmm._inference.analysis import Analysis
 from nlqmm._inference.fit_notes import fit_notes
@@ -163,17 +162,8 @@ def _closest(views: Sequence[FitView], tau: float | None) -> FitView:
 def _fits(
     model: BuiltModel, settings: Sequence[Settings], starts: Sequence[Start]
 ) -> tuple[Fit, ...]:
-    at_levels = estimator_for(model.problem, settings[0]).at_levels
-    if at_levels is None:
-        return tuple(_fit(model, *pair) for pair in zip(settings, starts, strict=True))
-    full = _fit(model, replace(settings[0], tau=0.5), starts[0])
-    found = estimate_levels(model.problem, full, [each.level for each in settings])
-    return tuple(Fit(one, full.start, new) for one, new in zip(settings, found, strict=True))
-
-
-def _fit(model: BuiltModel, settings: Settings, start: Start) -> Fit:
     try:
-        return Fit(settings, start, estimate(model.problem, settings, start))
+        return fit_all(model.problem, settings, starts)
     except UndefinedRows as error:
         where = ""
         if error.rows.any() and not error.rows.all():
@@ -186,6 +176,7 @@ def _fit(model: BuiltModel, settings: Settings, start: Start) -> Fit:
                 "change the curve. "
             )
         raise EstimationError(f"{where}{error}") from None
+        return fit_all(model.problem, settings, starts)
     except Unidentified as error:
         names = ", ".join(model.fixed_names[at] for at in error.index)
         raise SpecificationError(

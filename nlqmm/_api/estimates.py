@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from nlqmm._api.base import Tables
 from nlqmm._inference.view import FitView
 
 
@@ -12,7 +13,7 @@ class EstimateMembers:
 
     @property
     def method(self) -> str:
-        """The estimator: "quadrature", "laplace", "nlrq", "nlme" or "nls"."""
+        """The estimator: "calibrated", "quadrature", "laplace", "nlrq", "nlme" or "nls"."""
         return self._view.method
 
     @property
@@ -26,13 +27,16 @@ class EstimateMembers:
         return self._view.params
 
     @property
-    def cov_re(self) -> pd.DataFrame:
-        """Σ, the covariance matrix of the random effects."""
-        return self._view.cov_re
+    def cov_re(self) -> Tables:
+        """Σ, the covariance matrix of the random effects.
+
+        With nested groups, this and `random_effects` are dicts with a frame for each group's name.
+        """
+        return self._view.by_group(self._view.cov_re)
 
     @property
     def scale(self) -> float:
-        """σ: the asymmetric Laplace scale, or for a model of the mean the residual SD."""
+        """σ: the asymmetric Laplace scale, the calibrated typical scatter, or the residual SD."""
         return self._view.scale
 
     @property
@@ -41,14 +45,14 @@ class EstimateMembers:
         return self._view.power
 
     @property
-    def random_effects(self) -> pd.DataFrame:
-        """Each cluster's effects: conditional means for "quadrature", and otherwise modes."""
-        return self._view.random_effects
+    def random_effects(self) -> Tables:
+        """Each cluster's effects: conditional means, or modes for "laplace" and "nlme"."""
+        return self._view.by_group(self._view.random_effects)
 
     @property
-    def random_effects_sd(self) -> pd.DataFrame:
+    def random_effects_sd(self) -> Tables:
         """The conditional SDs of `random_effects`, which take the other estimates as known."""
-        return self._view.random_effects_sd
+        return self._view.by_group(self._view.random_effects_sd)
 
     def coef(self) -> pd.DataFrame:
         """Return each cluster's coefficients: the fixed effects plus its random effects.
@@ -73,7 +77,12 @@ class EstimateMembers:
 
     @property
     def llf(self) -> float:
-        """The log-likelihood. Compare it only between fits with one method, level and response."""
+        """The log-likelihood.
+
+        A calibrated fit's is that of its full model. It is the same at every level, and can be
+        compared with those of ``nlme`` and ``nls``. Compare the other quantile methods' only at one
+        level. All comparisons need the same response.
+        """
         return self._view.llf
 
     @property
@@ -113,12 +122,12 @@ class EstimateMembers:
 
     @property
     def nodes(self) -> int | None:
-        """For "quadrature", the most integration nodes that any cluster needed."""
+        """For "quadrature" and "calibrated", the most integration nodes that any cluster needed."""
         return self._view.nodes
 
     @property
     def integration_error(self) -> float | None:
-        """For "quadrature", the estimated error of `llf`."""
+        """For "quadrature" and "calibrated", the estimated error of `llf`."""
         return self._view.integration_error
 
     def glance(self) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from nlqmm._inference.bootstrap import Bootstrap
 from nlqmm._inference.spread import DEFAULT_INTERVAL
+from nlqmm._inference.targets import INNERMOST
 from nlqmm._inference.view import FitView
 from nlqmm._inference.wald import WaldTest
 
@@ -162,6 +163,20 @@ class InferenceMembers:
         """
         return self._view.wald_test(hypotheses)
 
+    def wald_test_terms(self) -> pd.DataFrame:
+        """Test, for each term of the fixed effects, that its coefficients are all zero.
+
+        Each test is that of `wald_test`, with every other term kept in the model. So where a factor
+        is also in an interaction, its own test is at the other factor's baseline.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, such as ``Asym.Year``, with columns statistic, df_num, df_denom and
+            pvalue. A test that has too few clusters is NaN, with a warning.
+        """
+        return self._view.wald_test_terms()
+
     def derived(
         self,
         expressions: str | Sequence[str] | Mapping[str, str],
@@ -197,26 +212,42 @@ class InferenceMembers:
         """Every caveat of the fit, and of its bootstrap once that has run, as sentences."""
         return self._view.notes
 
-    def predict(self, newdata: Any = None, level: int = 1, *, unseen: str = "raise") -> pd.Series:
+    def predict(
+        self,
+        newdata: Any = None,
+        level: int = INNERMOST,
+        *,
+        unseen: str = "raise",
+        given: Any = None,
+    ) -> pd.Series:
         """Return the fitted curve, on the scale of the formula's left side.
+
+        This is the curve of a cluster whose effects are taken as known. For the range in which new
+        measurements will fall, use `forecast`.
 
         Parameters
         ----------
         newdata : DataFrame or dict of arrays, optional
-            By default, the rows of the fit.
+            By default, the rows of ``given``, or else those of the fit.
         level : {1, 0}, default 1
             1 uses each cluster's random effects, and so needs the group column. 0 sets them to
-            zero. The two are the same for a model with no random effects.
+            zero. The two are the same for a model with no random effects. With nested groups, 1
+            uses the outer group's effects alone, and 2, the default, both levels'.
         unseen : {"raise", "zero"}, default "raise"
             What level 1 does with a row whose cluster is not given, or was not in the fit:
             refuse it, or set its random effects to zero.
+        given : DataFrame or dict of arrays, optional
+            Measurements of new clusters, with the response and the predictors. Their effects are
+            learnt from these rows, with no refit. The group column says which rows belong together,
+            and may be left out for a single cluster. Rows given for a cluster of the fit replace
+            its fitted ones. ``method="laplace"`` cannot do this.
 
         Returns
         -------
         Series
             On the index of ``newdata``, with NaN where a predictor is missing.
         """
-        return self._view.predict(newdata, level, unseen=unseen)
+        return self._view.predict(newdata, level, unseen=unseen, given=given)
 
     def get_prediction(
         self,

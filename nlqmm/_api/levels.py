@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlqmm._api.base import Results
+from nlqmm._api.base import Results, Tables
 from nlqmm._checks import check_flag
 from nlqmm._errors import CrossingWarning, warn
 from nlqmm._inference.equality import equality_table
+from nlqmm._inference.estimates import ByGroup
 from nlqmm._inference.notes import at_level
-from nlqmm._inference.prediction import prediction_rows
 from nlqmm._inference.spread import DEFAULT_INTERVAL
+from nlqmm._inference.targets import INNERMOST, prediction_rows
 from nlqmm._inference.view import FitView
 from nlqmm._typing import Array
 
@@ -29,7 +30,7 @@ class Levels(Results):
 
     @property
     def method(self) -> str:
-        """The estimator: "quadrature", "laplace" or "nlrq"."""
+        """The estimator: "calibrated", "quadrature", "laplace" or "nlrq"."""
         return self._views[0].method
 
     @property
@@ -93,7 +94,7 @@ class Levels(Results):
 
     @property
     def llf(self) -> pd.Series:
-        """The log-likelihood at each level. Different levels' cannot be compared."""
+        """The log-likelihood at each level. It is no guide to choosing a level."""
         return self._by_level("llf")
 
     @property
@@ -107,14 +108,14 @@ class Levels(Results):
         return self._by_level("bic")
 
     @property
-    def cov_re(self) -> pd.DataFrame:
+    def cov_re(self) -> Tables:
         """Σ at each level."""
-        return self._stacked(lambda result: result.cov_re)
+        return self._by_group([view.by_group(view.cov_re) for view in self._views])
 
     @property
-    def random_effects(self) -> pd.DataFrame:
+    def random_effects(self) -> Tables:
         """Each cluster's effects at each level."""
-        return self._stacked(lambda result: result.random_effects)
+        return self._by_group([view.by_group(view.random_effects) for view in self._views])
 
     def coef(self) -> pd.DataFrame:
         """Return `Result.coef` at each level."""
@@ -139,6 +140,10 @@ class Levels(Results):
         return pd.DataFrame(
             [result.wald_test(hypotheses) for result in self._views], self._levels()
         )
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """Return `Result.wald_test_terms` at each level."""
+        return self._stacked(FitView.wald_test_terms)
 
     def derived(
         self,
@@ -183,16 +188,17 @@ class Levels(Results):
     def predict(
         self,
         newdata: Any = None,
-        level: int = 1,
+        level: int = INNERMOST,
         *,
         unseen: str = "raise",
         rearrange: bool = False,
+        given: Any = None,
     ) -> pd.DataFrame:
         """Return the fitted curves, with a column a quantile level.
 
         Parameters
         ----------
-        newdata, level, unseen
+        newdata, level, unseen, given
             As in `Result.predict`.
         rearrange : bool, default False
             Sort each row's values so that they rise with the quantile level.
@@ -206,8 +212,8 @@ class Levels(Results):
         CrossingWarning
             If a lower level's curve lies above a higher one's, unless they are rearranged.
         """
-        target = prediction_rows(self._analysis.model, newdata, level, unseen)
-        curves = np.column_stack([target.predict(fit.estimate) for fit in self._analysis.fits])
+        target = prediction_rows(self._analysis.model, newdata, level, unseen, given)
+        curves = np.column_stack([target.predict(fit) for fit in self._analysis.fits])
         if check_flag("rearrange", rearrange):
             whole = ~np.isnan(curves).any(axis=1)
             curves[np.ix_(whole, np.argsort(self.taus))] = np.sort(curves[whole], axis=1)
@@ -246,6 +252,11 @@ class Levels(Results):
 
     def _stacked(self, table: Callable[[FitView], pd.DataFrame]) -> pd.DataFrame:
         return pd.concat([table(result) for result in self._views], keys=self._levels())
+
+    def _by_group(self, tables: Sequence[Any]) -> Tables:
+        if isinstance(tables[0], ByGroup):
+            return ByGroup({k: self._by_group([each[k] for each in tables]) for k in tables[0]})
+        return pd.concat(tables, keys=self._levels())
 
     def _check_crossing(self, curves: Array, index: pd.Index) -> None:
         rising = curves[:, np.argsort(self.taus)]

@@ -10,6 +10,7 @@ import numpy as np
 
 from nlqmm._api.call import Call
 from nlqmm._api.estimates import EstimateMembers
+from nlqmm._api.forecasts import Forecasts
 from nlqmm._api.inference import InferenceMembers
 from nlqmm._api.levels import Levels
 from nlqmm._api.model import Model
@@ -20,7 +21,7 @@ from nlqmm._errors import SpecificationError
 from nlqmm._inference.analysis import Analysis
 
 
-class Result(EstimateMembers, InferenceMembers, Resampling, Reports):
+class Result(EstimateMembers, InferenceMembers, Forecasts, Resampling, Reports):
     """A fitted model, as `fit`, `lqmm`, `nlrq`, `nlme`, `nls` and `load` return it.
 
     The estimates are in `params`, `cov_re`, `scale` and `random_effects`, and their caveats in
@@ -68,7 +69,7 @@ class _UnknownLevel(SpecificationError, KeyError):
     __str__ = SpecificationError.__str__
 
 
-class QuantileResults(Levels, Resampling, Reports):
+class QuantileResults(Levels, Forecasts, Resampling, Reports):
     """One model fitted at several quantile levels, as a list for ``tau`` gives it.
 
     ``results[0.9]`` is the `Result` at that level, and iteration gives each in the order of

@@ -4,9 +4,12 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import pandas as pd
+
 from nlqmm._api.base import Results, views_of
 from nlqmm._api.results import QuantileResults, Result, wrap
 from nlqmm._errors import SpecificationError
+from nlqmm._inference.validation import Candidate, validation_table
 from nlqmm._report.compare import Comparison, Entry, comparison
 from nlqmm._storage.files import read
 
@@ -64,7 +67,9 @@ def compare(
     Notes
     -----
     A log-likelihood, AIC and BIC appear only if another column can be compared with them: one
-    with the same response values, weights and quantile level. Those of ``method="laplace"``
+    with the same response values and weights, and either the same quantile level or a true
+    likelihood, as the calibrated method and the mean models have.
+    Those of ``method="laplace"``
     depend on where its smoothing stopped, so they never appear. ``glance()`` has them all.
 
     Examples
@@ -73,6 +78,70 @@ def compare(
     >>> print(table.to_latex())  # doctest: +SKIP
     """
     return comparison(_entries(results, "compare"), alpha, decimals)
+
+
+def cross_validate(
+    results: Results | Iterable[Results] | Mapping[Any, Results],
+    folds: int = 5,
+    seed: int = 0,
+    *,
+    level: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Score fits on rows that they have not seen. The fit with the lowest loss predicts best.
+
+    Each fit is repeated with one fold of the data held out, and predicts that fold. Level 0 holds
+    out whole clusters, and so judges centiles of the population. Level 1 holds out rows within
+    clusters, and so judges the next measurement of a known cluster. All fits share their folds.
+
+    Parameters
+    ----------
+    results : result, or list or dict of results
+        Fits of one response in the same rows, by any method. A dict's keys name them. A calibrated
+        fit is scored by its `Result.forecast`, and other quantile fits by `Result.predict`. A fit
+        by `nlme` or `nls` is scored by its normal limits at the other fits' levels, or at 0.5.
+    folds : int, default 5
+    seed : int, default 0
+        It fixes the folds.
+    level : {0, 1}, optional
+        By default both. With nested groups, level 0 holds out outer groups, and the table calls the
+        other level 2.
+    n_jobs, progress
+        As in `Result.bootstrap`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each model, level and tau. ``loss`` is the mean check loss, and ``excess`` its
+        distance above the best model's. ``share_below`` is the share of held-out rows below the
+        prediction, which should be near tau. Each has a standard error that allows for the
+        clusters, as ``loss_se`` and so on. ``n`` counts the rows scored.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a fold's fit fails or does not converge.
+
+    Notes
+    -----
+    Fits whose left sides differ, such as ``conc`` and ``log(conc)``, are scored in the units of the
+    measured column. A prediction beyond a limit of measurement is scored at the limit, and its row
+    is left out of ``share_below``.
+
+    Examples
+    --------
+    >>> nlqmm.cross_validate({"logistic": first, "Gompertz": second})  # doctest: +SKIP
+    """
+    entries = _entries(results, "cross_validate")
+    labels = [views[0].method if key is None else key for key, views in entries]
+    if len(set(labels)) < len(labels):
+        labels = [f"({at}) {label}" for at, label in enumerate(labels, 1)]
+    candidates = [
+        Candidate(label, views[0].model, tuple(view.fit for view in views))
+        for label, (_, views) in zip(labels, entries, strict=True)
+    ]
+    return validation_table(candidates, folds, seed, level, n_jobs, progress)
 
 
 def _entries(results: Any, function: str) -> list[Entry]:

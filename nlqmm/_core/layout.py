@@ -25,9 +25,9 @@ EXTRA = {
         "Variance power",
         "The residual SD is its factor times |fitted value| to the variance power.",
     ),
-    "skewness": Parameter("Error skewness"),
-    "tails": Parameter("Error tail weight", lowest=0.0),
-    "outliers": Parameter("Outlier share", lowest=0.0),
+    "skewness": Parameter("Error skewness (normal: 0)"),
+    "tails": Parameter("Error tail weight (normal: 1)", lowest=0.0),
+    "outliers": Parameter("Share of outliers", lowest=0.0),
 }
 SCATTER_TERM = "scatter."  # starts the name of a term of the user's in the logarithm of the scale
 

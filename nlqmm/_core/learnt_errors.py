@@ -183,7 +183,7 @@ class LearntErrors:
     def blurred(self, problem: Problem, fitted: Array, blur: float) -> tuple[RowLoss, Array]:
         """Return a loss that is quadratic near zero and then linear, with the scale held."""
         sd, bend = self.sd(problem, fitted), 1 + blur
-        sides = np.zeros(len(sd)) if problem.censored is None else problem.censored
+        sides = problem.sides
 
         def loss(r: Array) -> tuple[Array, Array, Array]:
             counts = sides * r <= 0  # a censored row costs nothing beyond its limit

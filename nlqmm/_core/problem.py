@@ -138,6 +138,24 @@ class Problem(Rows):
             return self.sizes
         return np.add.reduceat(1 * (self.censored == 0), self.offsets)
 
+    @property
+    def sides(self) -> Array:
+        """``censored``, with zeros in place of None."""
+        return np.zeros(len(self.y), np.int8) if self.censored is None else self.censored
+
+    @cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """Each row's lower and upper limit of measurement, (N,) each.
+
+        An observed row's own limit is not known, so the usual one stands in.
+        """
+        found = []
+        for side in (1, -1):
+            at, y = self.sides == side, side * self.y
+            usual = np.median(y[at]) if at.any() else -np.inf
+            found.append(side * np.where(at, y, np.minimum(usual, y)))
+        return found[0], found[1]
+
     def squared_length(self, v: Array) -> Array:
         """Return each cluster's share (M,) of |v|², in which a group's effects count once."""
         shared = v if self.nesting is None else v * self.nesting.shares
@@ -178,7 +196,19 @@ class Problem(Rows):
 
     def take(self, clusters: Indices) -> Problem:
         """Return the problem made of these clusters, which may repeat."""
-        rows = members(self.sizes, clusters)
+        return self._of_clusters(clusters, members(self.sizes, clusters), self.sizes[clusters])
+
+    def keep_rows(self, rows: Indices) -> Problem:
+        """Return the problem made of some rows, in order. Clusters that have none left go."""
+        clusters, sizes = np.unique(self.cluster[rows], return_counts=True)
+        return self._of_clusters(clusters, rows, sizes)
+
+    def _of_clusters(self, clusters: Indices, rows: Indices, sizes: Indices) -> Problem:
+        nesting = self.nesting and self.nesting.take(clusters)
+        return replace(self.regrouped(rows, sizes), weights=self.weights[clusters], nesting=nesting)
+
+    def regrouped(self, rows: Indices | slice, sizes: Indices) -> Problem:
+        """Return some rows as clusters of these sizes, with weights of 1 and no nesting."""
         part = self.at(rows)
         return replace(
             self,
@@ -187,10 +217,30 @@ class Problem(Rows):
             random=part.random,
             scatter=part.scatter,
             y=self.y[rows],
-            sizes=self.sizes[clusters],
-            weights=self.weights[clusters],
+            sizes=sizes,
+            weights=np.ones(len(sizes)),
             censored=None if self.censored is None else self.censored[rows],
-            nesting=self.nesting and self.nesting.take(clusters),
+            nesting=None,
+        )
+
+    def followed_by(self, other: Problem) -> Problem:
+        """Return the clusters of both problems, with no nesting."""
+        x, fixed, random = (
+            tuple(map(np.concatenate, zip(getattr(self, part), getattr(other, part), strict=True)))
+            for part in ("x", "fixed", "random")
+        )
+        sides = np.append(self.sides, other.sides)
+        return replace(
+            self,
+            x=x,
+            fixed=fixed,
+            random=random,
+            scatter=self.scatter and other.scatter and self.scatter.followed_by(other.scatter),
+            y=np.append(self.y, other.y),
+            sizes=np.append(self.sizes, other.sizes),
+            weights=np.append(self.weights, other.weights),
+            censored=sides if sides.any() else None,
+            nesting=None,
         )
 
     def resample(self, counts: Indices) -> Problem:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from nlqmm._typing import Array, Indices
 
 
@@ -35,3 +37,8 @@ class Scatter:
     def take(self, rows: Indices | slice) -> Self:
         """Return the design at some rows."""
         return replace(self, columns=self.columns[rows], tied=self.tied[rows])
+
+    def followed_by(self, other: Self) -> Self:
+        """Return the design at these rows and then at the other's."""
+        columns, tied = np.vstack([self.columns, other.columns]), np.append(self.tied, other.tied)
+        return replace(self, columns=columns, tied=tied)

@@ -54,7 +54,7 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     data = source if complete.all() else source.take(np.flatnonzero(complete))
     cautions += reading_cautions(data, spec.roles.names)
 
-    y, censored = read_response(spec.response, spec.arguments.get("censored"), data)
+    y, censored = read_response(spec.response, spec.measured, spec.arguments.get("censored"), data)
     weights = np.ones(len(y))
     if weighted is not None:
         weights = finite_numbers(data, weighted)

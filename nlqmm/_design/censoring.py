@@ -50,17 +50,16 @@ def limit_columns(censoring: Censoring) -> list[str]:
 
 
 def read_response(
-    response: ColumnExpression, censoring: Censoring, data: pd.DataFrame
+    response: ColumnExpression, name: str, censoring: Censoring, data: pd.DataFrame
 ) -> tuple[Array, Array | None]:
     """Return the response (N,) with each censored row at its limit, and each row's side.
 
     The side is 1 where the true response is at most that value, −1 where it is at least that, and
-    0 where it is observed. The sides are None if no row is censored. Limits apply to the first
-    column on the formula's left side, before any transformation.
+    0 where it is observed. The sides are None if no row is censored. Limits apply to the
+    measured column ``name``, before any transformation.
     """
     if censoring is None:
         return response.evaluate(data), None
-    name = response.columns[0]
     values = numbers(data[name])
     if isinstance(censoring, str):
         sides = _codes(data, censoring)

@@ -25,11 +25,15 @@ Product = tuple[tuple[int, bool], ...]
 _SKELETON = re.compile(r"(?:v[0-9]+|[-+*:/^() 0-9])+")
 
 
+def term_variables(skeleton: str) -> list[tuple[int, ...]]:
+    """Return the variables of each term, once the terms are expanded and some subtracted."""
+    terms = [] if skeleton == "1" else _expand(skeleton)
+    return [tuple(map(int, re.findall(r"v(\d+)", str(term)))) for term in terms]
+
+
 def used_variables(skeleton: str) -> set[int]:
-    """Return the variables that are left once the terms are expanded and some subtracted."""
-    if skeleton == "1":
-        return set()
-    return {int(name[1:]) for term in _expand(skeleton) for name in re.findall(r"v\d+", str(term))}
+    """Return the variables that any term uses."""
+    return {at for term in term_variables(skeleton) for at in term}
 
 
 @lru_cache(maxsize=256)

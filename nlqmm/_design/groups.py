@@ -28,6 +28,7 @@ class Groups:
         The labels of the clusters, and of the units. They differ only with nested groups.
     unit : (M,) array of int
         Each cluster's unit.
+    nested : bool
     """
 
     columns: tuple[str, ...]
@@ -36,6 +37,7 @@ class Groups:
     units: pd.Index
     unit: Indices
     _keys: Indices
+    nested: bool
 
     @classmethod
     def learn(
@@ -45,14 +47,8 @@ class Groups:
         columns = levels[-1]
         codes, labels = zip(*(levels_of(data[name]) for name in columns), strict=True)
         keys, cluster = np.unique(_key(codes, labels), return_inverse=True)
-        clusters, unit = labels[0].rename(columns[0]), np.arange(len(keys))
-        units = clusters
-        if len(columns) > 1:
-            outer, inner = np.divmod(keys, len(labels[1]))
-            clusters = pd.MultiIndex.from_arrays(
-                [labels[0][outer], labels[1][inner]], names=columns
-            )
-            units, unit = (units, outer) if len(levels) > 1 else (clusters, unit)
+        groups = cls._of(columns, labels, keys, nested=len(levels) > 1)
+        clusters, units = groups.clusters, groups.units
         if len(levels) > 1:
             estimability.check_clusters(columns[0], units, len(data), mixed)
             if len(units) == len(clusters):
@@ -61,11 +57,47 @@ class Groups:
                     "be told apart. Name the larger group first, or use only one level."
                 )
         estimability.check_clusters(":".join(columns), clusters, len(data), mixed)
-        return cls(columns, labels, clusters, units, unit, keys), cluster
+        return groups, cluster
+
+    @classmethod
+    def _of(
+        cls, columns: tuple[str, ...], labels: Sequence[pd.Index], keys: Indices, nested: bool
+    ) -> Groups:
+        clusters, unit = labels[0].rename(columns[0]), np.arange(len(keys))
+        units = clusters
+        if len(columns) > 1:
+            outer, inner = np.divmod(keys, len(labels[1]))
+            clusters = pd.MultiIndex.from_arrays(
+                [labels[0][outer], labels[1][inner]], names=columns
+            )
+            units, unit = (units, outer) if nested else (clusters, unit)
+        return cls(columns, tuple(labels), clusters, units, unit, keys, nested)
+
+    def extended(self, frame: pd.DataFrame) -> tuple[Groups, Indices]:
+        """Add the clusters of some new rows, and return where the old ones now lie."""
+        labels, codes = [], []
+        for name, known in zip(self.columns, self.labels, strict=True):
+            own, seen = levels_of(column(frame, name))
+            labels.append(pd.Index([*known, *seen[match(seen, known) < 0]], dtype=object))
+            codes.append(np.append(match(seen, labels[-1]), -1)[own])
+        old = self._keys
+        if len(labels) > 1:
+            old = _key(np.divmod(old, len(self.labels[1])), labels)
+        keys = np.union1d(old, _key(codes, labels)[np.min(codes, axis=0) >= 0])
+        return self._of(self.columns, labels, keys, self.nested), np.searchsorted(keys, old)
+
+    def partition(self, frame: pd.DataFrame) -> tuple[Indices, Indices]:
+        """Number the units and the clusters of any rows. A row with no label stands alone."""
+        found, alone = [np.zeros(len(frame), np.intp)], np.arange(len(frame))
+        for name in self.columns:
+            own = levels_of(column(frame, name))[0] if name in frame.columns else -1 - alone
+            pairs = np.column_stack([found[-1], np.where(own < 0, -1 - alone, own)])
+            found.append(np.unique(pairs, axis=0, return_inverse=True)[1].ravel())
+        return found[1], found[-1]
 
     def codes(self, frame: pd.DataFrame, *, units: bool = False) -> Indices:
         """Return each new row's cluster, or its unit, or -1 if it has none that was fitted."""
-        outer = units and self.units is not self.clusters
+        outer = units and self.nested
         columns = self.columns[:1] if outer else self.columns
         if not all(name in frame.columns for name in columns):
             return np.full(len(frame), -1, dtype=np.intp)

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nlqmm._core.problem import Rows
+from nlqmm._core.problem import Problem, Rows
 from nlqmm._data.columns import numbers
 from nlqmm._data.frames import as_frame, column, name_rows
 from nlqmm._data.labels import levels_of
 from nlqmm._design import specification
 from nlqmm._design.assembly import Assembly, assemble
+from nlqmm._design.censoring import limit_columns, read_response
+from nlqmm._design.formulaic_compat import term_variables
+from nlqmm._design.response import BackTransform
 from nlqmm._design.specification import Specification
 from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
 from nlqmm._formula.clauses import Effects
@@ -81,6 +86,10 @@ class BuiltModel:
         result[self._order] = values
         return result
 
+    def from_user(self, values: Array) -> Array:
+        """Put (N, ...) values from the order of ``data`` into the problem's."""
+        return values[self._order]
+
     def encode(self, newdata: Any, *, effects: bool, scatter: bool = False) -> NewRows:
         """Code new rows as the fitted ones were. Without effects, G has no columns."""
         frame = as_frame(newdata)
@@ -92,10 +101,63 @@ class BuiltModel:
         x, values = design.read(frame if complete.all() else frame.take(np.flatnonzero(complete)))
         return NewRows(design.rows(x, values, int(complete.sum())), complete, frame.index)
 
-    def cluster_codes(self, newdata: Any) -> Indices:
-        """Return each new row's position in ``clusters``, or -1 if it has none."""
-        frame = as_frame(newdata)
-        return np.full(len(frame), -1) if self.groups is None else self.groups.codes(frame)
+    def covariate(self, name: str) -> Array:
+        """Return a numeric variable (N,) of the curve or its terms, in the problem's order."""
+        design = self._design.reduced(effects=False, scatter=False)
+        return self.from_user(design.covariates(*design.read(self.data))[name])
+
+    def responses(self, frame: pd.DataFrame, *, need_limits: bool) -> tuple[Array, Array]:
+        """Return new rows' responses (n,), NaN where missing, and their sides as in `Problem`.
+
+        Unless ``need_limits``, rows that lack the columns of ``censored=`` count as observed.
+        """
+        spec, censoring = self.spec, self.spec.arguments.get("censored")
+        flags = [censoring] if isinstance(censoring, str) else []
+        for name in flags + limit_columns(censoring):
+            if need_limits:
+                column(frame, name, "The fit's censored= reads it. ")
+            elif name not in frame.columns:
+                censoring, flags = None, []
+        complete = np.ones(len(frame), dtype=bool)
+        for name in [*spec.response.columns, *flags]:
+            complete &= ~np.isnan(numbers(column(frame, name, "It is the model's response. ")))
+        y, sides = np.full(len(frame), np.nan), np.zeros(len(frame), np.int8)
+        rows = frame.take(np.flatnonzero(complete))
+        y[complete], found = read_response(spec.response, spec.measured, censoring, rows)
+        sides[complete] = 0 if found is None else found
+        return y, sides
+
+    def measurements(self, frame: pd.DataFrame) -> tuple[Problem, Array]:
+        """Return the complete rows of a frame, each as a cluster, and which they are (n,)."""
+        y, sides = self.responses(frame, need_limits=True)
+        new = self.encode(frame, effects=True, scatter=True)
+        kept = new.complete & ~np.isnan(y)
+        rows, ones = new.rows.at(np.flatnonzero(kept[new.complete])), np.ones(kept.sum(), np.intp)
+        parts = rows.curve, rows.x, rows.fixed, rows.random, y[kept], ones, 1.0 * ones
+        return Problem(*parts, self.covariance, censored=sides[kept], scatter=rows.scatter), kept
+
+    @cached_property
+    def back_transform(self) -> BackTransform:
+        """The way from the formula's left side to the measured column."""
+        return BackTransform.learn(self.spec, self.data)
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The positions in β of each term's coefficients."""
+        found: dict[str, list[int]] = {}
+        at = 0
+        for name, block in zip(self.curve.parameters, self._design.fixed, strict=True):
+            written = self.spec.fixed[name]
+            for product in block.products:
+                # Without its margins, an interaction is coded as several products.
+                used = {k for k, _ in product}
+                whole = next(t for t in ((), *term_variables(written.skeleton)) if used <= set(t))
+                label = ":".join(written.variables[k].label for k in whole) or "Intercept"
+                if not self.linear:
+                    label = name if block.products == ((),) else f"{name}.{label}"
+                width = math.prod(map(len, block.factor_names(product)))
+                found.setdefault(label, []).extend(range(at, at := at + width))
+        return found
 
     @property
     def units(self) -> pd.Index:

@@ -73,6 +73,17 @@ class Specification:
         return tuple({v.identity: v for each in terms for v in each.variables.values()}.values())
 
     @cached_property
+    def predictors(self) -> frozenset[str]:
+        """The columns on the right side, and in terms."""
+        in_terms = (name for variable in self.variables for name in variable.argument.columns)
+        return frozenset((*self.curve.covariates, *in_terms))
+
+    @property
+    def measured(self) -> str:
+        """The left side's first column that is no predictor: conc, in log(conc/Dose)."""
+        return next(name for name in self.response.columns if name not in self.predictors)
+
+    @cached_property
     def roles(self) -> Roles:
         """The columns that the model uses."""
         weights, censored = self.arguments["weights"], self.arguments.get("censored")
@@ -307,7 +318,7 @@ def _checked(spec: Specification, frame: pd.DataFrame) -> Specification:
             )
     if all(terms.is_empty for terms in spec.fixed.values()):
         raise SpecificationError("No parameter has a fixed effect. Give at least one '~ 1'.")
-    predictors = {*spec.curve.covariates, *(c for v in spec.variables for c in v.argument.columns)}
+    predictors = spec.predictors
     used = [*spec.response.columns, *sorted(predictors)]
     if not spec.linear and (misplaced := [n for n in used if n in spec.curve.parameters]):
         raise SpecificationError(

@@ -1,12 +1,12 @@
 """The record that says everything that other modules need to know about an estimator."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from nlqmm._core.control import Control
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Fit, Settings, Start
+from nlqmm._core.records import Estimate, Fit, Flag, Settings, Start
 from nlqmm._typing import Array, Indices
 
 
@@ -40,6 +40,10 @@ class Estimator:
     refit : callable, optional
         A quicker way than ``fit`` for a resample. It takes the resample, the fit of all the data,
         a starting β, how often each cluster is taken, and whether the refit is warm.
+    effects_of : callable, optional
+        From a problem of new clusters and a fit, to those clusters' predicted effects.
+    doubts : callable, optional
+        From a problem, its estimate and τ, to flags on the estimator's own assumptions.
     require : callable, optional
         Raises an error if it cannot fit a problem.
     at_levels : callable, optional
@@ -61,5 +65,7 @@ class Estimator:
     interpolates: bool = False
     follows_start: bool = False
     refit: Callable[[Problem, Fit, Array, Indices, bool], Estimate] | None = None
+    effects_of: Callable[[Problem, Fit], Array] | None = None
+    doubts: Callable[[Problem, Estimate, float], Iterable[Flag]] | None = None
     require: Callable[[Problem, Control], None] | None = None
     at_levels: Callable[[Problem, Fit, Sequence[float]], list[Estimate]] | None = None

@@ -18,6 +18,7 @@ from nlqmm._estimation.nlrq import NLRQ, fit_nlrq, minimise_smoothed
 from nlqmm._estimation.nls import fit_nls
 from nlqmm._estimation.numerics.penalised import Descent, broad_variances, minimise
 from nlqmm._estimation.numerics.working import Conditional, Working
+from nlqmm._estimation.ties import held_rows, tie_flags
 from nlqmm._typing import Array
 
 # Modes whose variance is below this share of the mean model's have collapsed.
@@ -293,5 +294,6 @@ LAPLACE = Estimator(
     likelihood=None,
     interpolates=True,
     follows_start=True,
+    doubts=lambda problem, found, _: tie_flags(problem, held_rows(problem, found, found.scale)),
     require=_require,
 )

@@ -1,4 +1,4 @@
-"""The levels of an estimator that first fits one full model."""
+"""The fits of one model at several levels, which may share one full model."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,10 +6,30 @@ from dataclasses import replace
 import numpy as np
 
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Fit
+from nlqmm._core.records import Estimate, Fit, Settings, Start
 from nlqmm._estimation.diagnosis import flags
-from nlqmm._estimation.driver import weight_unit
+from nlqmm._estimation.driver import estimate, weight_unit
 from nlqmm._estimation.table import estimator_for
+
+
+def fit_all(
+    problem: Problem, settings: Sequence[Settings], starts: Sequence[Start]
+) -> tuple[Fit, ...]:
+    """Fit a problem at each level."""
+    pairs = zip(settings, starts, strict=True)
+    if estimator_for(problem, settings[0]).at_levels is None:
+        return tuple(_fit(problem, *pair) for pair in pairs)
+    full = _fit(problem, replace(settings[0], tau=0.5), starts[0])
+    found = estimate_levels(problem, full, [each.level for each in settings])
+    return tuple(Fit(one, full.start, new) for one, new in zip(settings, found, strict=True))
+
+
+def _fit(problem: Problem, settings: Settings, start: Start) -> Fit:
+    found = estimate(problem, settings, start)
+    if doubts := estimator_for(problem, settings).doubts:
+        with np.errstate(all="ignore"):
+            found = replace(found, flags=(*found.flags, *doubts(problem, found, settings.level)))
+    return Fit(settings, start, found)
 
 
 def estimate_levels(

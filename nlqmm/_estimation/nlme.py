@@ -5,23 +5,25 @@ by maximum likelihood, Σ/σ² and the power of the fitted value to which the re
 proportional.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import ndtri
 
 from nlqmm._core.control import Control
 from nlqmm._core.loss import squared_loss
-from nlqmm._core.problem import Problem
+from nlqmm._core.problem import Problem, Rows
 from nlqmm._core.records import Estimate, Settings, Start, Step
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.estimator import Estimator
 from nlqmm._estimation.nls import NLS
 from nlqmm._estimation.numerics.newton import inverse, maximise, newton_step, possible_gain
-from nlqmm._estimation.numerics.penalised import broad_variances, inside_domain, minimise
+from nlqmm._estimation.numerics.penalised import broad_variances, descend, inside_domain, minimise
 from nlqmm._estimation.numerics.two_levels import build_working
 from nlqmm._estimation.numerics.working import Conditional, CovarianceSystem, Working, row_variances
-from nlqmm._typing import Array
+from nlqmm._typing import Array, Indices
 
 _PATIENCE = 50
 
@@ -172,6 +174,41 @@ def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Es
     return estimate
 
 
+def _residual_sd(estimate: Estimate, fitted: Array) -> Array:
+    size = np.maximum(np.abs(fitted), 1e-6 * np.abs(fitted).max(initial=0))
+    return estimate.scale * size ** estimate.extra.get("power", 0)
+
+
+def _modes(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
+    """Return the modes (M, q) of any clusters' effects, and their covariances (M, q, q)."""
+    factor = problem.form.factor(problem.form.fit(estimate.cov))
+    v = np.zeros((len(problem.sizes), problem.q))
+    for _ in range(100):
+        fitted = problem.predict(estimate.beta, (v @ factor.T)[problem.cluster])
+        loss = squared_loss(_residual_sd(estimate, fitted) ** -2)
+        step = descend(problem, loss, estimate.beta, v, factor, fix_beta=True)
+        v = step.v
+        if step.gained < 1e-10:
+            break
+    return v @ factor.T, step.conditional.effects_cov
+
+
+def normal_limits(
+    problem: Problem, estimate: Estimate, rows: Rows, clusters: Indices, taus: Sequence[float]
+) -> Array:
+    """Return the normal quantiles (n, levels) of new rows, with the curve linearised in u.
+
+    ``clusters`` (n,) are the rows' clusters in the fitted problem, or −1 for unknown ones.
+    """
+    u = np.vstack([estimate.effects, np.zeros(problem.q)])[clusters]
+    cov = np.tile(estimate.cov, (len(clusters), 1, 1))
+    if (known := clusters >= 0).any():
+        cov[known] = _modes(problem, estimate)[1][clusters[known]]
+    fitted, _, jac_u = rows.linearise(estimate.beta, u)
+    variance = _residual_sd(estimate, fitted) ** 2 + np.einsum("na,nab,nb->n", jac_u, cov, jac_u)
+    return fitted[:, None] + np.sqrt(variance)[:, None] * ndtri(taus)
+
+
 def _fit(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
     power = settings.variance == "power"
     if problem.q or power:
@@ -188,6 +225,7 @@ NLME = Estimator(
     meaning="the mean curve of a typical cluster (u = 0)",
     caption="Mean curve of a typical cluster (u = 0)",
     quantile=False,
+    effects_of=lambda problem, fit: _modes(problem, fit.estimate)[0],
     pooled=replace(NLS, fit=_fit),
     likelihood="density",
 )

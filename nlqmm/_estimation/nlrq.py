@@ -7,9 +7,10 @@ import numpy as np
 from nlqmm._core.control import Control
 from nlqmm._core.loss import check, laplace_loglik, smoothed_check, smoothed_loss
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Step, pooled_estimate
+from nlqmm._core.records import Estimate, Settings, Start, Step, pooled_estimate
 from nlqmm._estimation.estimator import Estimator
 from nlqmm._estimation.numerics.newton import newton_step
+from nlqmm._estimation.ties import onto_ties
 from nlqmm._typing import Array
 
 _SHRINK = 0.15
@@ -145,12 +146,15 @@ def fit_nlrq(problem: Problem, beta: Array, tau: float, control: Control) -> Est
     return pooled_estimate(problem, beta, history, converged, "check loss")
 
 
+def _fit(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
+    estimate = fit_nlrq(problem, beta, settings.level, settings.control)
+    return onto_ties(problem, estimate, 2e-4 * estimate.scale)
+
+
 NLRQ = Estimator(
     name="nlrq",
     function="nlrq",
-    fit=lambda problem, settings, _, beta: fit_nlrq(
-        problem, beta, settings.level, settings.control
-    ),
+    fit=_fit,
     title="Quantile Regression",
     algorithm="quantile regression, with no random effects",
     meaning="the centile curve of the whole population",

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._checks import check_names
-from nlqmm._errors import BootstrapWarning, SpecificationError, warn
+from nlqmm._errors import SpecificationError
 from nlqmm._inference.analysis import Analysis
 from nlqmm._inference.hypotheses import unknown_coefficient
 from nlqmm._inference.spread import Spread
-from nlqmm._inference.wald import untestable
+from nlqmm._inference.wald import joint_tests
 
 
 def equality_table(analysis: Analysis, names: str | Sequence[str] | None) -> pd.DataFrame:
@@ -31,17 +31,8 @@ def equality_table(analysis: Analysis, names: str | Sequence[str] | None) -> pd.
     # Differences of neighbouring levels, so that the order in which they were given is immaterial.
     order = np.argsort([fit.settings.tau or 0.0 for fit in analysis.fits])
     steps = np.diff(np.eye(len(order))[order], axis=0)
-    rows, reasons = [], {}
-    for label, positions in groups.items():
-        matrix = np.kron(steps, np.eye(len(known))[positions])
-        statistic, df, pvalue = spread.linear(matrix).f_test()
-        rows.append((statistic, len(matrix), df, pvalue))
-        if np.isnan(statistic):
-            reasons[label] = untestable(len(matrix), spread)
-    if reasons:
-        because = " ".join(dict.fromkeys(reasons.values()))
-        warn(f"There is no test of equality for {', '.join(reasons)}. {because}", BootstrapWarning)
-    return pd.DataFrame(rows, list(groups), ["statistic", "df_num", "df_denom", "pvalue"])
+    matrices = {k: np.kron(steps, np.eye(len(known))[at]) for k, at in groups.items()}
+    return joint_tests(spread, matrices, "test of equality")
 
 
 def _across_levels(analysis: Analysis) -> Spread:

@@ -15,6 +15,16 @@ from nlqmm._inference.analysis import Analysis
 from nlqmm._typing import Array
 
 
+class ByGroup(dict[str, pd.DataFrame]):
+    """A table for each nested level, under its column's name. "Block:Plot" also finds "Plot"."""
+
+    def __missing__(self, key: str) -> pd.DataFrame:
+        outer, inner = self
+        if key in (f"{outer}:{inner}", f"{outer}/{inner}"):
+            return self[inner]
+        raise KeyError(f"The groups are {outer!r} and {inner!r}, not {key!r}.")
+
+
 class Estimates:
     """The part of a result that needs no bootstrap. Every Series and frame is a new copy."""
 
@@ -78,6 +88,21 @@ class Estimates:
         """The conditional SDs of `random_effects`, which take the other estimates as known."""
         return self._by_cluster(self.fit.estimate.effects_sd, self.model.random_names)
 
+    def by_group(self, table: pd.DataFrame) -> pd.DataFrame | ByGroup:
+        """Split `cov_re` or a table of the clusters' effects by level, if the groups are nested."""
+        model, nesting = self.model, self.model.problem.nesting
+        if nesting is None:
+            return table
+        parts, names = ByGroup(), np.array(model.effect_names)
+        for group, own in zip(model.level_names, (nesting.outer, ~nesting.outer), strict=True):
+            part = table.loc[:, own].set_axis(names[own].tolist(), axis=1)
+            if table.index.nlevels == 1:
+                part = part[own].set_axis(part.columns)
+            elif not parts:
+                part = part.iloc[nesting.offsets].set_axis(model.units.copy())
+            parts[group] = part
+        return parts
+
     def coef(self) -> pd.DataFrame:
         """Return each cluster's coefficients: the fixed effects plus its random effects."""
         problem, estimate = self.model.problem, self.fit.estimate
@@ -90,10 +115,11 @@ class Estimates:
                 same = np.flatnonzero((fixed == term[:, None]).all(axis=0))
                 if len(same):
                     columns[problem.fixed_slices[s].start + same[0]] += estimate.effects[:, at]
+                elif (name := self.model.effect_names[at]) in names[problem.p :]:
+                    columns[names.index(name, problem.p)] += estimate.effects[:, at]
                 else:
-                    name = self.model.random_names[at]
                     names.append(f"{name} (random)" if name in names else name)
-                    columns.append(estimate.effects[:, at])
+                    columns.append(estimate.effects[:, at].copy())
         return self._by_cluster(np.column_stack(columns), tuple(names))
 
     @property

@@ -26,8 +26,10 @@ def _ties(model: BuiltModel, flag: Flag) -> Note:
 
 
 def _uneven_scatter(model: BuiltModel, flag: Flag) -> Note:
+    # A round figure, so that the levels of one model share the note.
+    times = next(each for each in (10, 3, 1.5, 1) if flag.values[0] > each)
     return Note(
-        f"The scatter about the curve is about {flag.values[0]:.1f} times as wide in one part of "
+        f"The scatter about the curve is more than {times} times as wide in one part of "
         "it as in another, but this method takes it to be constant. The curve can then miss its "
         f"level, and the variances can be far too large. {_REMEDY}"
     )

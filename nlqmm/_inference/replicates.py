@@ -81,19 +81,19 @@ class Replicator:
         counts = resample_counts(self.seed, replicate, self.strata)
         settings, start, first = self.fits[0]
         if first.full is None:
-            return tuple(_outcome(_attempt(self._refit, fit, counts)) for fit in self.fits)
-        full = _attempt(self._refit, Fit(replace(settings, tau=0.5), start, first.full), counts)
+            return tuple(_outcome(attempt(self._refit, fit, counts)) for fit in self.fits)
+        full = attempt(self._refit, Fit(replace(settings, tau=0.5), start, first.full), counts)
         if isinstance(outcome := _outcome(full), str):
             return (outcome,) * len(self.fits)
         sample, taus = self.problem.resample(counts), [fit.settings.level for fit in self.fits]
-        levels = _attempt(estimate_levels, sample, Fit(settings, start, full), taus, False)
+        levels = attempt(estimate_levels, sample, Fit(settings, start, full), taus, False)
         return (levels,) * len(taus) if isinstance(levels, str) else tuple(map(_outcome, levels))
 
     def _refit(self, fit: Fit, counts: Indices) -> Estimate:
         return refit(self.problem, fit, counts, warm=self.warm)
 
 
-def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
     """Return what a function gives, or the reason for its failure."""
     try:
         return function(*arguments)

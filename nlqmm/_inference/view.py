@@ -1,7 +1,6 @@
 """A read-only view of one fit, which results wrap and reports read."""
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,11 @@ from nlqmm._inference.estimates import Estimates
 from nlqmm._inference.fit_notes import fit_notes
 from nlqmm._inference.hypotheses import CoefficientExpression, read_hypotheses
 from nlqmm._inference.notes import Note, give_warnings, model_based_notes, spread_notes
-from nlqmm._inference.prediction import bands, prediction_rows
+from nlqmm._inference.prediction import bands
+from nlqmm._inference.shares import chances_below
 from nlqmm._inference.spread import DEFAULT_INTERVAL, INTERVALS, Spread
-from nlqmm._inference.wald import WaldTest, joint_test
+from nlqmm._inference.targets import INNERMOST, prediction_rows
+from nlqmm._inference.wald import WaldTest, joint_test, joint_tests
 from nlqmm._typing import Array
 
 
@@ -68,7 +69,7 @@ class FitView(Estimates):
 
     def conf_int(self, alpha: float = 0.05, *, kind: str | None = None) -> pd.DataFrame:
         """Return confidence intervals for `params`."""
-        alpha, kind = check_alpha(alpha), self._kind(kind)
+        alpha, kind = check_alpha(alpha), self.interval_kind(kind)
         lower, upper = self._spread().interval(alpha, kind)
         return pd.DataFrame({"lower": lower, "upper": upper}, list(self.model.fixed_names))
 
@@ -76,8 +77,7 @@ class FitView(Estimates):
         """Return bootstrap intervals for the variance components."""
         alpha, kind = check_alpha(alpha), check_choice("kind", kind, INTERVALS)
         analysis, estimate, names = self.analysis, self.fit.estimate, self.model.random_names
-        correlated = self.model.covariance in ("full", "compound")
-        pairs = list(combinations(range(len(names)), 2)) if correlated else []
+        pairs = self.model.correlated_pairs
         labels = [f"sd({name})" for name in names]
         labels += [*(f"corr({names[i]}, {names[j]})" for i, j in pairs), "scale"]
         draws = analysis.draws(self.position)
@@ -96,7 +96,7 @@ class FitView(Estimates):
 
     def tidy(self, alpha: float = 0.05, *, kind: str | None = None) -> pd.DataFrame:
         """Return the table of coefficients as a plain frame."""
-        alpha, kind = check_alpha(alpha), self._kind(kind)
+        alpha, kind = check_alpha(alpha), self.interval_kind(kind)
         table = _table(self._spread(), self.model.fixed_names, alpha, kind)
         table.insert(0, "tau", np.nan if self.tau is None else self.tau)
         return table.rename_axis("term").reset_index()
@@ -105,7 +105,7 @@ class FitView(Estimates):
         self, hypotheses: Any, *, alpha: float = 0.05, kind: str | None = None
     ) -> pd.DataFrame:
         """Test linear hypotheses about the coefficients, one at a time."""
-        alpha, kind = check_alpha(alpha), self._kind(kind)
+        alpha, kind = check_alpha(alpha), self.interval_kind(kind)
         labels, matrix, offset, null = read_hypotheses(hypotheses, self.model.fixed_names)
         spread = self._spread().linear(matrix, offset)
         self._warn(spread, labels)
@@ -118,6 +118,12 @@ class FitView(Estimates):
         self._warn(spread.linear(read.matrix), read.labels)
         return joint_test(spread, read)
 
+    def wald_test_terms(self) -> pd.DataFrame:
+        """Test that each term's coefficients are all zero."""
+        eye, spread = np.eye(self.model.problem.p), self._spread()
+        self._warn(spread, self.model.fixed_names)
+        return joint_tests(spread, {k: eye[at] for k, at in self.model.terms.items()}, "joint test")
+
     def derived(
         self,
         expressions: str | Sequence[str] | Mapping[str, str],
@@ -126,7 +132,7 @@ class FitView(Estimates):
         kind: str | None = None,
     ) -> pd.DataFrame:
         """Estimate functions of the coefficients, such as a half-life."""
-        alpha, kind = check_alpha(alpha), self._kind(kind)
+        alpha, kind = check_alpha(alpha), self.interval_kind(kind)
         named = isinstance(expressions, Mapping)
         texts = check_names("expressions", expressions.values() if named else expressions)  # type: ignore[union-attr]
         labels = [str(label) for label in (expressions if named else texts)]
@@ -155,10 +161,17 @@ class FitView(Estimates):
             notes += self.analysis.bootstrap_notes(self.position)
         return tuple(note.text for note in notes)
 
-    def predict(self, newdata: Any = None, level: int = 1, *, unseen: str = "raise") -> pd.Series:
+    def predict(
+        self,
+        newdata: Any = None,
+        level: int = INNERMOST,
+        *,
+        unseen: str = "raise",
+        given: Any = None,
+    ) -> pd.Series:
         """Return the fitted curve, on the scale of the formula's left side."""
-        target = prediction_rows(self.model, newdata, level, unseen)
-        return pd.Series(target.predict(self.fit.estimate), target.index, name="predicted")
+        target = prediction_rows(self.model, newdata, level, unseen, given)
+        return pd.Series(target.predict(self.fit), target.index, name="predicted")
 
     def get_prediction(
         self,
@@ -170,11 +183,11 @@ class FitView(Estimates):
         unseen: str = "raise",
     ) -> pd.DataFrame:
         """Return the fitted curve with pointwise confidence bands."""
-        alpha, kind = check_alpha(alpha), self._kind(kind)
+        alpha, kind = check_alpha(alpha), self.interval_kind(kind)
         target = prediction_rows(self.model, newdata, level, unseen)
-        table, notes = bands(target, self.fit.estimate, self._spread(), alpha, kind)
+        table, notes = bands(target, self.fit, self._spread(), alpha, kind)
         self._give(notes)
-        if target.clusters is not None:
+        if (target.clusters >= 0).any():
             warn(
                 "At level 1 the bands hold the random effects at their estimates, and show only "
                 "the uncertainty of the fixed effects. They are not confidence bands for a "
@@ -183,7 +196,13 @@ class FitView(Estimates):
             )
         return table
 
-    def _kind(self, kind: str | None) -> str:
+    def chances_below(self) -> Array | None:
+        """Return each row's chance of lying below its cluster's curve, in the user's order."""
+        chances = chances_below(self.model.problem, self.fit)
+        return None if chances is None else self.model.to_user(chances)
+
+    def interval_kind(self, kind: str | None) -> str:
+        """Check a kind of interval, which defaults to the bootstrap's."""
         if kind is None:
             return self.interval
         if check_choice("kind", kind, INTERVALS) != "t" and self.analysis.model_based:

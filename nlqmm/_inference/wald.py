@@ -1,12 +1,15 @@
 """The joint test of several linear hypotheses."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from nlqmm._errors import SpecificationError
+from nlqmm._errors import BootstrapWarning, SpecificationError, warn
 from nlqmm._inference.hypotheses import Hypotheses
 from nlqmm._inference.spread import Spread
+from nlqmm._typing import Array
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,25 @@ def joint_test(spread: Spread, hypotheses: Hypotheses) -> WaldTest:
         )
     statistic, df, pvalue = spread.linear(matrix[kept]).f_test(target[kept])
     if np.isnan(statistic):
-        raise SpecificationError(untestable(len(kept), spread))
+        raise SpecificationError(_untestable(len(kept), spread))
     return WaldTest(statistic, len(kept), df, pvalue)
 
 
-def untestable(count: int, spread: Spread) -> str:
+def joint_tests(spread: Spread, matrices: Mapping[str, Array], what: str) -> pd.DataFrame:
+    """Test that each matrix times the estimate is zero. An impossible test is NaN, and warns."""
+    rows, reasons = [], {}
+    for label, matrix in matrices.items():
+        statistic, df, pvalue = spread.linear(matrix).f_test()
+        rows.append((statistic, len(matrix), df, pvalue))
+        if np.isnan(statistic):
+            reasons[label] = _untestable(len(matrix), spread)
+    if reasons:
+        because = " ".join(dict.fromkeys(reasons.values()))
+        warn(f"There is no {what} for {', '.join(reasons)}. {because}", BootstrapWarning)
+    return pd.DataFrame(rows, list(matrices), ["statistic", "df_num", "df_denom", "pvalue"])
+
+
+def _untestable(count: int, spread: Spread) -> str:
     """Say why some hypotheses have no joint test."""
     if spread.resampled and count > spread.df:
         return (

@@ -21,7 +21,8 @@ Entry = tuple[str | None, Sequence[FitView]]
 
 _LIKELIHOOD_RULE = (
     "Log-likelihood, AIC and BIC are given only where they can be compared: between fits of the "
-    "same response values and weights at the same quantile level, or of the mean."
+    "same response values and weights at the same quantile level, or among calibrated fits and "
+    "fits of the mean."
 )
 
 
@@ -162,11 +163,10 @@ def _variances(fit: FitView, decimals: int) -> dict[str, Cell]:
 
 
 def _correlations(fit: FitView, decimals: int) -> dict[str, Cell]:
-    names = fit.model.random_names if fit.model.covariance in ("full", "compound") else ()
+    names, cov = fit.model.random_names, fit.cov_re.to_numpy()
     return {
-        f"Corr({names[j]}, {name})": numeric(correlation(fit.cov_re.to_numpy(), i, j, decimals))
-        for i, name in enumerate(names)
-        for j in range(i)
+        f"Corr({names[j]}, {names[i]})": numeric(correlation(cov, i, j, decimals))
+        for j, i in sorted(fit.model.correlated_pairs, key=lambda pair: pair[::-1])
     }
 
 
@@ -187,6 +187,10 @@ def _facts(fits: Sequence[FitView], header: Sequence[Cell]) -> list[Row]:
     if any(fit.model.weights is not None for fit in fits):
         facts["Weights"] = [str(fit.model.weights or "none") for fit in fits]
     facts["Observations"] = [str(fit.nobs) for fit in fits]
+    if any(fit.model.problem.censored is not None for fit in fits):
+        facts["Censored"] = [str(np.count_nonzero(fit.model.problem.sides)) for fit in fits]
+    if any("effects" in fit.model.arguments for fit in fits):
+        facts["Effects"] = [fit.model.arguments.get("effects", "normal") for fit in fits]
     if any(fit.model.group is not None for fit in fits):
         facts["Clusters"] = ["" if fit.model.group is None else str(fit.ngroups) for fit in fits]
     if not all(fit.converged for fit in fits):
@@ -225,6 +229,6 @@ def _likelihoods(fits: Sequence[FitView], decimals: int) -> tuple[list[Row], lis
 def _likelihood_kind(fit: FitView) -> object:
     """Return what two fits must share for their likelihoods to be of the same thing."""
     problem = fit.model.problem
-    order = np.lexsort((problem.row_weights, problem.y))
-    values = np.stack([problem.y[order], problem.row_weights[order]])
+    order = np.lexsort((problem.sides, problem.row_weights, problem.y))
+    values = np.stack([problem.y[order], problem.row_weights[order], problem.sides[order]])
     return fit.tau if fit.estimator.likelihood == "check loss" else None, values.tobytes()

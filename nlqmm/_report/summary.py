@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nlqmm._checks import check_alpha
-from nlqmm._core.layout import EXTRA, parameter
+from nlqmm._core.layout import parameter
 from nlqmm._inference.view import FitView
 from nlqmm._report import escape, wording
 from nlqmm._report.digits import confidence, number, probability, short
+from nlqmm._report.full_model import error_table
 from nlqmm._report.table import Cell, Row, Table, numeric
 
 if TYPE_CHECKING:
@@ -38,7 +39,9 @@ def summarize(results: Sequence[FitView], alpha: float = 0.05) -> Summary:
     if results[0].model.random_names:
         tables.append(_random_effects(results))
     notes = _by_level(results, [wording.notes(res) for res in results])
-    if len(results) > 1:
+    if results[0].fit.estimate.full is not None:
+        tables.append(error_table(results[0]))
+    elif len(results) > 1:
         tables.append(_levels(results))
         notes.append("Log-likelihood, AIC and BIC cannot be compared across levels.")
     if results[0].estimator.likelihood is None:
@@ -75,26 +78,35 @@ def _heading(results: Sequence[FitView], alpha: float) -> Table:
     first, model = results[0], results[0].model
     about = {
         "Formula": _formula(first),
+        "Where": "; ".join(f"{k} = {v}" for k, v in model.arguments.get("where", {}).items()),
         "Estimator": f"{first.method}: {wording.algorithm(first)}",
         "Curve": first.estimator.meaning,
         "Random effects": "none",
     }
     if model.random_names:
         structure = f"{_STRUCTURES[model.covariance]}; " if len(model.random_names) > 1 else ""
-        about["Random effects"] = f"{structure}predicted by {first.estimator.effects}s"
+        law = f"{model.problem.effects_law.label}; " if "effects" in model.arguments else ""
+        about["Random effects"] = f"{law}{structure}predicted by {first.estimator.effects}s"
 
     left = {"Dep. Variable": Cell(model.response)}
     if first.tau is not None and len(results) == 1:
         left["Quantile (tau)"] = numeric(short(first.tau))
     left["No. Observations"] = numeric(str(first.nobs))
     left["Rows Dropped"] = numeric(str(model.n_dropped))
-    right = _statistics(first) if len(results) == 1 else {}
+    for side, word in ((1, "Below"), (-1, "Above")):
+        if count := np.count_nonzero(model.problem.sides == side):
+            left[f"Censored {word}"] = numeric(str(count))
+    right = _statistics(first) if len(results) == 1 or first.fit.estimate.full else {}
+    if right and not all(res.converged for res in results):
+        right["Converged"] = Cell("No", bold=True)
     if model.group is not None:
         sizes = model.problem.sizes
-        side = left if right else right
-        side["Group"] = Cell(str(model.group))
-        side["No. Clusters"] = numeric(str(first.ngroups))
-        side["Cluster Size"] = Cell(" to ".join(map(str, np.unique([sizes.min(), sizes.max()]))))
+        half = left if right else right
+        half["Group"] = Cell(str(model.group))
+        if model.problem.nesting:
+            half["No. Outer Groups"] = numeric(str(model.problem.n_units))
+        half["No. Clusters"] = numeric(str(first.ngroups))
+        half["Cluster Size"] = Cell(" to ".join(map(str, np.unique([sizes.min(), sizes.max()]))))
     if model.weights is not None:
         left["Weights"] = Cell(str(model.weights))
     pairs = [
@@ -113,7 +125,7 @@ def _heading(results: Sequence[FitView], alpha: float) -> Table:
     }.items():
         for i, text in enumerate(_by_level(results, [[text] for text in texts])):
             inference.append([Cell("" if i else f"{label}:"), Cell(text)])
-    prose = _labelled({label: Cell(text) for label, text in about.items()})
+    prose = _labelled({label: Cell(text) for label, text in about.items() if text})
     return Table("lrlr", [prose, pairs, inference], title=f"{wording.title(first)} Results")
 
 
@@ -122,20 +134,17 @@ def _statistics(result: FitView) -> dict[str, Cell]:
         "Log-Likelihood": numeric(f"{result.llf:.3f}"),
         "AIC": numeric(f"{result.aic:.3f}"),
         "BIC": numeric(f"{result.bic:.3f}"),
-        wording.scale_name(result): numeric(number(result.scale)),
     }
-    for name, value in result.fit.estimate.extra.items():
-        cells[_titled(name)] = numeric(number(value))
+    if result.fit.estimate.full is None:  # a full model's errors have a table of their own
+        cells[wording.scale_name(result)] = numeric(number(result.scale))
+        for name, value in result.fit.estimate.extra.items():
+            cells[parameter(name).label.title()] = numeric(number(value))
     cells["Converged"] = Cell("Yes") if result.converged else Cell("No", bold=True)
     if result.nodes is not None:
         cells["Nodes"] = numeric(str(result.nodes))
     if result.integration_error is not None:
         cells["Integration Error"] = numeric(number(result.integration_error, 2))
     return cells
-
-
-def _titled(name: str) -> str:
-    return parameter(name).label.title() if name in EXTRA else name
 
 
 def _coefficients(results: Sequence[FitView], alpha: float) -> Table:
@@ -157,17 +166,18 @@ def _coefficients(results: Sequence[FitView], alpha: float) -> Table:
 def _random_effects(results: Sequence[FitView]) -> Table:
     model = results[0].model
     names = model.random_names
-    partners = names[:-1] if model.covariance in ("full", "compound") else ()
+    pairs = model.correlated_pairs
+    partners = sorted({j for j, _ in pairs})
     blocks = []
     for res in results:
         cov = res.cov_re.to_numpy()
         rows = _subheading(res, results)
         for i, name in enumerate(names):
             texts = [number(cov[i, i]), number(math.sqrt(cov[i, i]))]
-            texts += [correlation(cov, i, j) if j < i else "" for j in range(len(partners))]
+            texts += [correlation(cov, i, j) if (j, i) in pairs else "" for j in partners]
             rows.append([Cell(name), *map(numeric, texts)])
         blocks.append(rows)
-    header = ["", "variance", "std dev", *(f"corr {name}" for name in partners)]
+    header = ["", "variance", "std dev", *(f"corr {names[j]}" for j in partners)]
     return Table("l" + "r" * (len(header) - 1), blocks, [*map(Cell, header)], "Random Effects")
 
 

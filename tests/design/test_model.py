@@ -234,8 +234,8 @@ def test_incomplete_new_rows_are_masked():
 def test_labels_match_by_meaning_but_never_by_guess(fitted, asked, codes):
     data = DATA.assign(g=pd.Series(fitted).repeat(12).array)
     model = build_linear_model("y ~ x", data, group="g")
-    assert model.cluster_codes({"g": pd.Series(asked, dtype=object)}).tolist() == codes
-    assert model.cluster_codes({"x": [1, 2]}).tolist() == [-1, -1]
+    assert model.groups.codes(pd.DataFrame({"g": pd.Series(asked, dtype=object)})).tolist() == codes
+    assert model.groups.codes(pd.DataFrame({"x": [1, 2]})).tolist() == [-1, -1]
 
 
 def test_strata():

@@ -61,7 +61,7 @@ def test_labels_of_any_kind(kind):
     copy = reloaded(model)
     pd.testing.assert_frame_equal(copy.data, data, check_like=True)
     pd.testing.assert_index_equal(copy.clusters, model.clusters)
-    assert_array_equal(copy.cluster_codes(data), model.to_user(model.problem.cluster))
+    assert_array_equal(copy.groups.codes(data), model.to_user(model.problem.cluster))
 
 
 @pytest.mark.parametrize(

@@ -10,13 +10,9 @@ from nlqmm._core.records import Estimate, Fit, Settings, Start
 from nlqmm._estimation.calibrated.quantile import fit_levels
 from nlqmm._estimation.estimator import Estimator
 from nlqmm._estimation.quadrature.maximum import checked_maximum, quick_maximum, require_integrable
-from nlqmm._estimation.quadrature.nested import first_count
 from nlqmm._estimation.quadrature.pilot import Pilot, cold_pilot
-from nlqmm._estimation.quadrature.posterior import nodes_of, place_at
+from nlqmm._estimation.quadrature.posterior import conditional_means, nodes_of, place_for
 from nlqmm._typing import Array, Indices
-
-_PAIRS = 120_000  # rows times nodes that step 2 can afford without thinning
-_FEWEST_NODES = 2
 
 
 def fit_full(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
@@ -48,13 +44,8 @@ def _named(problem: Problem, estimate: Estimate) -> Estimate:
 def _at_levels(problem: Problem, fit: Fit, taus: Sequence[float]) -> list[Estimate]:
     full = fit.estimate
     assert full.errors is not None
-    count = fit.settings.control.nodes or first_count(problem)
-    most = max(_PAIRS // len(problem.y), _FEWEST_NODES)
-    while problem.q and not problem.nesting and 2 * count <= min(most, 512):
-        count *= 2
-    rounds = 2 if most > count else 1 if most > _FEWEST_NODES else 0
-    placed = place_at(problem, full.beta, full.cov, full.errors, full.effects, count, rounds)
-    return fit_levels(problem, full, nodes_of(*placed, most), taus, fit.settings.control)
+    nodes = nodes_of(*place_for(problem, full, full.errors, fit.settings.control.nodes))
+    return fit_levels(problem, full, nodes, taus, fit.settings.control)
 
 
 _POOLED = Estimator(
@@ -79,5 +70,6 @@ CALIBRATED = replace(
     pooled=_POOLED,
     effects="conditional mean",
     interpolates=False,
+    effects_of=conditional_means,
     require=require_integrable,
 )

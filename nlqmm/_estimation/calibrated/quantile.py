@@ -8,11 +8,12 @@ import numpy as np
 
 from nlqmm._core.control import Control
 from nlqmm._core.error_shape import Shape
-from nlqmm._core.problem import Problem, members
+from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Flag
 from nlqmm._estimation.nlrq import fit_nlrq
 from nlqmm._estimation.numerics.newton import maximise, newton_step
-from nlqmm._estimation.quadrature.posterior import GOLDEN, Nodes
+from nlqmm._estimation.quadrature.posterior import GOLDEN, Nodes, pair_up
+from nlqmm._estimation.ties import onto_ties
 from nlqmm._typing import Array
 
 _WINDOW = 0.5  # the loss's smoothing, as a share of the errors that lie beyond the curve
@@ -63,8 +64,7 @@ def fit_levels(
 def _pairs(problem: Problem, full: Estimate, nodes: Nodes) -> _Chunk:
     """Pair each row with each node of its cluster, and give censored rows likely values."""
     assert full.errors is not None
-    rows = members(problem.sizes, nodes.cluster)
-    node = np.repeat(np.arange(len(nodes.cluster)), problem.sizes[nodes.cluster])
+    rows, node = pair_up(problem, nodes)
     weights = problem.row_weights[rows] * nodes.weight[node]
     if problem.censored is not None:
         copies = np.where(problem.censored[rows], np.ceil(_IMPUTED * nodes.weight[node]), 1)
@@ -73,10 +73,7 @@ def _pairs(problem: Problem, full: Estimate, nodes: Nodes) -> _Chunk:
         )
         order = np.argsort(rows, kind="stable")
         rows, node, weights = rows[order], node[order], weights[order]
-    single = replace(
-        problem, sizes=np.ones_like(problem.cluster), weights=problem.row_weights, nesting=None
-    )
-    pairs, u = replace(single.take(rows), weights=weights), nodes.u[node]
+    pairs, u = replace(problem.regrouped(rows, np.ones_like(rows)), weights=weights), nodes.u[node]
     median = pairs.predict(full.beta, u)
     sd = full.errors.sd(pairs, median)
     if pairs.censored is not None:
@@ -91,17 +88,8 @@ def _pairs(problem: Problem, full: Estimate, nodes: Nodes) -> _Chunk:
 
 
 def _part(pairs: _Chunk, at: slice) -> _Chunk:
-    whole, rows = pairs.rows, pairs.rows.at(at)
-    part = Problem(
-        rows.curve,
-        rows.x,
-        rows.fixed,
-        rows.random,
-        whole.y[at],
-        whole.sizes[at],
-        whole.weights[at],
-        whole.covariance,
-    )
+    whole = pairs.rows
+    part = replace(whole.regrouped(at, whole.sizes[at]), weights=whole.weights[at])
     return _Chunk(part, pairs.u[at], pairs.inverse_sd[at], pairs.median[at])
 
 
@@ -206,19 +194,17 @@ def _level(
         full=full,
         loadings=loadings,
     )
-    return replace(level, flags=level.flags + _beyond_limits(problem, level, tau))
+    assert full.errors is not None
+    smoothed = window * full.errors.sd(problem, problem.predict(full.beta))
+    level = onto_ties(problem, level, smoothed if problem.q else 1e-3 * smoothed)
+    return replace(level, flags=level.flags + _beyond_limits(problem, level))
 
 
-def _beyond_limits(problem: Problem, level: Estimate, tau: float) -> tuple[Flag, ...]:
+def _beyond_limits(problem: Problem, level: Estimate) -> tuple[Flag, ...]:
     """Flag a curve that lies beyond a limit of measurement at many of the rows."""
     if problem.censored is None:
         return ()
     fitted = problem.predict(level.beta, level.effects[problem.cluster])
-    beyond = np.zeros(len(fitted), dtype=bool)
-    for side in (1, -1):
-        if (at := problem.censored == side).any():
-            # An observed row's own limit is not known, so the usual one stands in.
-            limit = np.where(at, problem.y, np.median(problem.y[at]))
-            beyond |= side * (limit - fitted) > 0
+    beyond = (fitted < problem.limits[0]) | (fitted > problem.limits[1])
     share = float(np.average(beyond, weights=problem.row_weights))
     return (Flag("beyond_limits", values=(share,)),) if share > 1 / 3 else ()

@@ -4,12 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlqmm._core.asymmetric_laplace import AsymmetricLaplace
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Fit, Settings, Start
 from nlqmm._estimation.estimator import Estimator
-from nlqmm._estimation.nlrq import NLRQ, minimise_smoothed
+from nlqmm._estimation.nlrq import NLRQ, fit_nlrq, minimise_smoothed
+from nlqmm._estimation.quadrature.ascent import WIDTH
+from nlqmm._estimation.quadrature.assumptions import doubts
 from nlqmm._estimation.quadrature.maximum import checked_maximum, quick_maximum, require_integrable
 from nlqmm._estimation.quadrature.pilot import cold_pilot, warm_pilot
+from nlqmm._estimation.quadrature.posterior import conditional_means, exact_at
+from nlqmm._estimation.ties import held_rows, onto_ties
 from nlqmm._typing import Array, Indices
 
 # With so few clusters a resample's likelihood often has several maxima. Refits would cling to the
@@ -23,7 +28,27 @@ def fit_quadrature(problem: Problem, settings: Settings, start: Start, beta: Arr
     ℓ = N log(τ(1 − τ)/σ) + Σ_i log E_u exp(−Σ_j ρ_τ(y_ij − f(F_ij β + G_ij u))/σ), for
     u ~ N(0, Σ). This is eq. 6 of Geraci, "Nonlinear quantile mixed models".
     """
-    return checked_maximum(problem, cold_pilot(problem, beta, settings.level), settings.control)
+    pilot = cold_pilot(problem, beta, settings.level)
+    return _exact_on_ties(problem, checked_maximum(problem, pilot, settings.control), settings)
+
+
+def _exact_on_ties(problem: Problem, estimate: Estimate, settings: Settings) -> Estimate:
+    """Take out the smoothing's bias where the curve sits on tied responses."""
+    window = WIDTH * estimate.scale
+    if (held := held_rows(problem, estimate, window)) is None:
+        return estimate
+    pooled = fit_nlrq(problem.pooled(), estimate.beta, settings.level, settings.control)
+    if pooled.loglik > estimate.loglik:  # the exact maximum has no random effects
+        none = {part: 0 * getattr(estimate, part) for part in ("cov", "effects", "effects_sd")}
+        estimate = replace(
+            estimate, beta=pooled.beta, scale=pooled.scale, loglik=pooled.loglik, **none
+        )
+        window, held = 1e-3 * window, None
+    moved = onto_ties(problem, estimate, window)
+    if held is None or moved.beta is estimate.beta:
+        return moved
+    errors = AsymmetricLaplace(settings.level, moved.scale)
+    return replace(moved, loglik=exact_at(problem, moved, errors, moved.effects).value)
 
 
 def _refit(sample: Problem, fit: Fit, beta: Array, counts: Indices, warm: bool) -> Estimate:
@@ -34,7 +59,7 @@ def _refit(sample: Problem, fit: Fit, beta: Array, counts: Indices, warm: bool) 
         pilot = cold_pilot(sample, _pooled_median(sample, beta), tau)
     else:
         pilot = warm_pilot(sample, replace(fitted, effects=fitted.effects[counts > 0]), tau)
-    return quick_maximum(sample, pilot, fit.settings.control)
+    return _exact_on_ties(sample, quick_maximum(sample, pilot, fit.settings.control), fit.settings)
 
 
 def _pooled_median(sample: Problem, beta: Array) -> Array:
@@ -54,5 +79,7 @@ QUADRATURE = Estimator(
     pooled=NLRQ,
     effects="conditional mean",
     refit=_refit,
+    doubts=doubts,
+    effects_of=conditional_means,
     require=require_integrable,
 )

@@ -1,23 +1,28 @@
 """The distribution of each cluster's effects given its rows, at known values of the parameters."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from nlqmm._core.asymmetric_laplace import AsymmetricLaplace
 from nlqmm._core.error_model import ErrorModel
 from nlqmm._core.layout import Layout
-from nlqmm._core.problem import Problem
+from nlqmm._core.problem import Problem, members
+from nlqmm._core.records import Estimate, Fit
 from nlqmm._estimation.numerics.penalised import descend, inside_domain
 from nlqmm._estimation.numerics.two_levels import build_working
 from nlqmm._estimation.numerics.working import row_variances
 from nlqmm._estimation.quadrature.ascent import WIDTH, required
-from nlqmm._estimation.quadrature.marginal import Marginal
-from nlqmm._estimation.quadrature.nested import quadrature_for
+from nlqmm._estimation.quadrature.marginal import Evaluation, Marginal
+from nlqmm._estimation.quadrature.nested import first_count, quadrature_for
 from nlqmm._estimation.quadrature.nodes import rule
 from nlqmm._typing import Array, Indices
 
 GOLDEN = (5**0.5 - 1) / 2
 _NEGLIGIBLE = 1e-5  # a node's weight
+_PAIRS = 120_000  # rows times nodes that can be afforded without thinning
+_FEWEST_NODES = 2
 
 
 class Nodes(NamedTuple):
@@ -64,6 +69,60 @@ def place_at(
         point = required(Marginal(quadrature, 0, placement, layout)(theta))
         placement = quadrature.placement_at(point)
     return Marginal(quadrature, 0, placement, layout), theta
+
+
+def place_for(
+    problem: Problem, estimate: Estimate, errors: ErrorModel, count: int | None = None
+) -> tuple[Marginal, Array, int]:
+    """Return `place_at` an estimate, and how many nodes each row can afford to be paired with."""
+    count, most = count or first_count(problem), max(_PAIRS // len(problem.y), _FEWEST_NODES)
+    while problem.q and not problem.nesting and 2 * count <= min(most, 512):
+        count *= 2
+    rounds = 2 if most > count else 1 if most > _FEWEST_NODES else 0
+    placed = place_at(problem, estimate.beta, estimate.cov, errors, estimate.effects, count, rounds)
+    return *placed, most
+
+
+def error_model_of(fit: Fit) -> ErrorModel:
+    """Return the errors under which a quantile fit learns its clusters."""
+    model = fit.estimate.full or fit.estimate
+    return model.errors or AsymmetricLaplace(fit.settings.level, model.scale)
+
+
+def exact_at(
+    problem: Problem, estimate: Estimate, errors: ErrorModel, effects: Array | None
+) -> Evaluation:
+    """Integrate at an estimate on many nodes, with no smoothing. ``effects`` are a start."""
+    count = first_count(problem) * (4 if problem.nesting else 8)
+    rough, theta = place_at(problem, estimate.beta, estimate.cov, errors, effects, count, 3)
+    exact = replace(rough, layout=replace(rough.layout, errors=errors), gradient=False)
+    return required(exact(theta))
+
+
+def conditional_means(problem: Problem, fit: Fit) -> Array:
+    """Return the effects (M, q) of clusters that need not have been in the fit."""
+    model = fit.estimate.full or fit.estimate
+    means = exact_at(problem, model, error_model_of(fit), None).effects()[0]
+    return means if fit.estimate.loadings is None else means * fit.estimate.loadings
+
+
+def weighted_effects(
+    problem: Problem, beta: Array, cov: Array, errors: ErrorModel, effects: Array, fineness: int
+) -> tuple[Array, Array]:
+    """Return values (M, K, q) of each cluster's effects, and their weights (M, K)."""
+    count = first_count(problem) * (1 if problem.nesting else fineness)
+    placed = place_at(problem, beta, cov, errors, effects, count, 2)
+    nodes = nodes_of(*placed, max(count, 256 * fineness))
+    sizes = np.bincount(nodes.cluster)[:, None]
+    slots = np.arange(sizes.max())
+    at = np.cumsum(sizes)[:, None] - sizes + np.minimum(slots, sizes - 1)
+    return nodes.u[at], nodes.weight[at] * (slots < sizes)
+
+
+def pair_up(problem: Problem, nodes: Nodes) -> tuple[Indices, Indices]:
+    """Return the row and the node of every pair of a row and a node of its cluster."""
+    node = np.repeat(np.arange(len(nodes.cluster)), problem.sizes[nodes.cluster])
+    return members(problem.sizes, nodes.cluster), node
 
 
 def _modes(problem: Problem, beta: Array, factor: Array, errors: ErrorModel) -> Array:

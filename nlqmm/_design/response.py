@@ -1,0 +1,92 @@
+"""From the scale of a formula's left side, such as log(conc), back to the measured column's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nlqmm._data.columns import numbers
+from nlqmm._data.frames import column
+from nlqmm._design.specification import Specification
+from nlqmm._errors import SpecificationError
+from nlqmm._formula.curve import Curve, compile_curve
+from nlqmm._typing import Array
+
+_REACH = 690.0  # the largest asinh that is searched
+_HALVINGS = 62
+
+
+@dataclass(frozen=True, eq=False)
+class BackTransform:
+    """The inverse of a monotone left side.
+
+    Attributes
+    ----------
+    name : str
+        The measured column.
+    curve : Curve or None
+        The left side as a function of that column, or None if it is the column itself.
+    anchor : float
+        A typical measurement, from which the inverse is searched for.
+    rising : bool
+    """
+
+    name: str
+    curve: Curve | None = None
+    anchor: float = 0.0
+    rising: bool = True
+
+    @classmethod
+    def learn(cls, spec: Specification, data: pd.DataFrame) -> BackTransform:
+        """Check that the left side rises, or falls, over all of the data."""
+        name = spec.measured
+        if spec.response.curve is None:
+            return cls(name)
+        curve, y = compile_curve(spec.response.text, [name]), numbers(data[name])
+        value, (slope,) = curve.value_and_jacobian([y], _others(curve, data))
+        usable = np.isfinite(value) & (slope != 0)
+        signs = np.unique(np.sign(np.broadcast_to(slope, y.shape)[usable]))
+        if len(signs) != 1:
+            raise SpecificationError(
+                f"{spec.response.text} neither rises nor falls steadily with {name!r}, so its "
+                f"quantiles cannot be turned into those of {name!r}."
+            )
+        return cls(name, curve, float(np.quantile(y[usable], 0.5, method="lower")), signs[0] > 0)
+
+    def level(self, tau: float) -> float:
+        """Return the level of the left side that is level τ of the measurement, and the reverse."""
+        return tau if self.rising else 1 - tau
+
+    def __call__(self, values: Array, frame: pd.DataFrame) -> Array:
+        """Turn values (n, ...) at a frame's rows into the measured column's units.
+
+        A value that the left side cannot take, such as a negative root, goes to the nearest end of
+        its domain.
+        """
+        if self.curve is None:
+            return values
+        curve, direction = self.curve, 1 if self.rising else -1
+        target = np.asarray(values, dtype=float).T
+        others = _others(curve, frame)
+        # Halving on this scale takes any magnitude to full precision.
+        unit = 1e-150 * (abs(self.anchor) or 1.0)
+        home = curve.value([self.anchor], others)
+        side = np.sign(target - home)
+        near = np.full(target.shape, np.arcsinh(self.anchor / unit))
+        far = side * direction * _REACH
+        with np.errstate(all="ignore"):
+            for _ in range(_HALVINGS):
+                middle = (near + far) / 2
+                value, (slope,) = curve.value_and_jacobian([unit * np.sinh(middle)], others, False)
+                short = (side * (value - home) >= 0) & (side * (target - value) > 0)
+                short &= direction * slope >= 0
+                near, far = np.where(short, middle, near), np.where(short, far, middle)
+            found = np.where(np.abs(near) > _REACH - 1, near * np.inf, unit * np.sinh(near))
+        return np.where(np.isnan(side), np.nan, np.where(np.abs(near) < 1, 0.0, found)).T
+
+
+def _others(curve: Curve, frame: pd.DataFrame) -> list[Array]:
+    advice = "The formula's left side needs it. "
+    return [numbers(column(frame, name, advice)) for name in curve.covariates]

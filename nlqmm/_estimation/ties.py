@@ -1,0 +1,77 @@
+"""A quantile that sits on tied responses.
+
+Smoothing the check loss shifts no quantile of a smooth density. Where many rows share one value,
+though, it leaves the curve a little to one side of them, by an amount that hardly varies between
+resamples. That would pass for a significant effect, so the curve is put back onto those rows.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Estimate, Flag
+from nlqmm._typing import Array
+
+_LEAST_ROWS = 5
+_LEAST_SHARE = 0.05
+
+
+def held_rows(problem: Problem, estimate: Estimate, window: Array | float) -> Array | None:
+    """Mark the tied rows (N,) within half a ``window`` of the curve, if there are many.
+
+    Rows that the random effects spread out do not count, nor those that the curve must pass
+    through, as it does at time 0.
+    """
+    least, y = max(_LEAST_ROWS, int(_LEAST_SHARE * len(problem.y))), problem.y
+    ordered = np.sort(y)
+    common = np.unique(ordered[least - 1 :][ordered[least - 1 :] == ordered[: 1 - least]])
+    if not len(common):
+        return None
+    fitted, jac_beta, jac_u = problem.linearise(estimate.beta)
+    spread = np.sqrt(np.abs(np.einsum("na,ab,nb->n", jac_u, estimate.cov, jac_u)))
+    held = np.isin(y, common) & (np.abs(y - fitted) <= window / 2) & (spread <= window)
+    held &= jac_beta.any(axis=1)
+    return held if held.sum() >= least else None
+
+
+def tie_flags(problem: Problem, held: Array | None) -> tuple[Flag, ...]:
+    """Return the flag for the rows that `held_rows` marked."""
+    if held is None:
+        return ()
+    values, counts = np.unique(problem.y[held], return_counts=True)
+    value = float(values[counts.argmax()])
+    share = float(np.average(problem.y == value, weights=problem.row_weights))
+    return (Flag("ties", values=(value, share)),)
+
+
+def onto_ties(problem: Problem, estimate: Estimate, window: Array | float) -> Estimate:
+    """Move the curve onto the tied rows that hold it, if a small move can, and flag them."""
+    held = held_rows(problem, estimate, window)
+    if held is None:
+        return estimate
+    beta, window = estimate.beta, np.broadcast_to(window, held.shape)
+    before, jac_beta, jac_u = problem.linearise(beta)
+    sizes = np.sqrt(np.mean((jac_beta / window[:, None]) ** 2, axis=0)) + 1e-290
+    for _ in range(6):
+        fitted, jac_beta, _ = problem.linearise(beta)
+        if not np.isfinite(fitted.sum() + jac_beta.sum()):
+            break
+        beta = (
+            beta
+            + np.linalg.lstsq(jac_beta[held] / sizes, (problem.y - fitted)[held], None)[0] / sizes
+        )
+    beta = np.where(np.abs(beta) * sizes < 1e-7, 0.0, beta)
+    after = problem.predict(beta)
+    exact = (np.abs(problem.y - after) <= 1e-6 * window)[held].all()
+    if exact and (np.abs(after - before) <= 4 * window).all():
+        kept = 1.0 * ~jac_u[held].any(axis=0)  # an effect that would move those rows is zero
+        estimate = replace(
+            estimate,
+            beta=beta,
+            cov=estimate.cov * np.outer(kept, kept),
+            effects=estimate.effects * kept,
+            effects_sd=estimate.effects_sd * kept,
+            loadings=None if estimate.loadings is None else estimate.loadings * kept,
+        )
+    return replace(estimate, flags=estimate.flags + tie_flags(problem, held))

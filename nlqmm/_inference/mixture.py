@@ -1,0 +1,138 @@
+"""The distribution of a new measurement: a mixture over its cluster's effects."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from nlqmm._core.error_shape import Shape
+from nlqmm._core.problem import Problem, Rows
+from nlqmm._estimation.quadrature.nodes import rule
+from nlqmm._estimation.quadrature.posterior import GOLDEN, weighted_effects
+from nlqmm._inference.replicates import Draw
+from nlqmm._inference.targets import Targets
+from nlqmm._typing import Array, Indices
+
+_PRIOR_NODES = {0: 1, 1: 256, 2: 610, 3: 1024, 4: 2048, 5: 2048, 6: 4096}  # by number of effects
+_ROUGH = 4  # how many times fewer nodes serve for the differences between bootstrap draws
+_UNITS = 32  # whose effects are integrated together
+_CHUNK = 60_000  # rows times nodes that are held at once
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """At each of n rows, y is centre + sd·e at one of K nodes, with chance ``weight``: (n, K)."""
+
+    centre: Array
+    sd: Array
+    weight: Array
+    shape: Shape
+
+    @classmethod
+    def of(cls, rows: Rows, model: Draw, u: Array, weight: Array) -> "Mixture":
+        """Mix over effects u (n or 1, K, q), leaving out those at which the curve is undefined."""
+        assert model.errors is not None
+        phi = [
+            fixed[:, None] + (u[:, :, at] @ block[:, :, None])[:, :, 0]
+            for fixed, block, at in zip(
+                rows.phi(model.beta), rows.random, rows.random_slices, strict=True
+            )
+        ]
+        centre = rows.curve.value(phi, [x[:, None] for x in rows.x])
+        sd = model.errors.sd(rows, centre)
+        usable = np.isfinite(sd)
+        weight = weight * usable
+        return cls(
+            np.where(usable, centre, 0.0),
+            np.where(usable, sd, 1.0),
+            weight / weight.sum(axis=1, keepdims=True),
+            model.errors.shape,
+        )
+
+    def cdf(self, y: Array, rows: Indices | slice = slice(None)) -> Array:
+        """Return the chance of a measurement of at most y (n,)."""
+        each = self.shape.cdf((y[:, None] - self.centre[rows]) / self.sd[rows])
+        return np.einsum("nk,nk->n", self.weight[rows], each)
+
+    def quantile(self, tau: float) -> Array:
+        """Return the τ-quantiles (n,), by secant steps on the normal scale within a bracket."""
+        own = self.centre + self.sd * self.shape.quantile(tau)
+        low = np.where(self.weight > 0, own, np.inf).min(axis=1)
+        high = np.where(self.weight > 0, own, -np.inf).max(axis=1)
+        y = np.einsum("nk,nk->n", self.weight, own)
+        spread = np.einsum("nk,nk->n", self.weight, np.abs(own - y[:, None]) + self.sd)
+        slope, last_y, last_gap = 1 / spread, y.copy(), np.zeros(len(y))
+        active = np.flatnonzero(low < high)
+        for step in range(200):
+            at = y[active]
+            gap = ndtri(self.cdf(at, active).clip(0, 1)) - ndtri(tau)
+            low[active], high[active] = np.where(gap < 0, [at, high[active]], [low[active], at])
+            if step:
+                slope[active] = (gap - last_gap[active]) / (at - last_y[active])
+            last_y[active], last_gap[active] = at, gap
+            ahead = at - gap / slope[active]
+            # Errors far smaller than the nodes' spacing make a staircase, where only halving works.
+            inside = (ahead > low[active]) & (ahead < high[active]) & (step < 8 or step % 2 == 1)
+            ahead = np.where(inside, ahead, (low[active] + high[active]) / 2)
+            going = (np.abs(gap) > 1e-8) & (ahead != at)
+            active = active[going]
+            y[active] = ahead[going]
+            if not len(active):
+                break
+        return y
+
+
+def mixtures(
+    targets: Targets, model: Draw, effects: Array, *, rough: bool = False
+) -> Iterator[tuple[Indices, Mixture]]:
+    """Yield the targets in lots, each with its mixture. ``effects`` (M, q) start the integrals.
+
+    Unless ``rough``, the clusters are integrated in fixed blocks, so that a row's forecast does not
+    depend on which other rows are asked for.
+    """
+    known, clusters, thin = targets.known, targets.clusters, _ROUGH if rough else 1
+    assert model.errors is not None
+
+    def lots(
+        rows: Indices, u: Array, weight: Array, at: Indices
+    ) -> Iterator[tuple[Indices, Mixture]]:
+        size = max(_CHUNK // u.shape[1], 1)
+        for first in range(0, len(rows), size):
+            lot = slice(first, first + size)
+            own = (each if len(each) == 1 else each[at[lot]] for each in (u, weight))
+            yield rows[lot], Mixture.of(targets.rows.at(rows[lot]), model, *own)
+
+    unknown = np.flatnonzero(clusters < 0)
+    u, weight = _prior(known, model.cov, np.ones(known.q, dtype=bool), thin)
+    yield from lots(unknown, u[None], weight[None], unknown)
+
+    unit = known.by_cluster(np.arange(known.n_units))
+    asked = unit[clusters[clusters >= 0]]
+    order = np.unique(asked) if rough else np.arange(known.n_units)
+    for first in np.unique(np.searchsorted(order, asked) // _UNITS) * _UNITS:
+        chosen = np.flatnonzero(np.isin(unit, order[first : first + _UNITS]))
+        learnt, shares = weighted_effects(
+            known.take(chosen), model.beta, model.cov, model.errors, effects[chosen], _ROUGH // thin
+        )
+        rows = np.flatnonzero(np.isin(clusters, chosen))
+        at, own = np.searchsorted(chosen, clusters[rows]), targets.own[rows]
+        yield from lots(rows[own], learnt, shares, at[own])
+        if known.nesting is not None and not own.all():
+            # A new cluster in a known group: the group's effects as learnt, and its own unknown.
+            inner = ~known.nesting.outer
+            u, weight = _prior(known, model.cov, inner, thin)
+            marks = (0.5 + np.arange(len(u)) * GOLDEN) % 1
+            picks = np.array([np.searchsorted(each, marks) for each in np.cumsum(shares, axis=1)])
+            u = np.where(inner, u, np.take_along_axis(learnt, picks[..., None], axis=1))
+            yield from lots(rows[~own], u, weight[None], at[~own])
+
+
+def _prior(problem: Problem, cov: Array, free: Array, thin: int) -> tuple[Array, Array]:
+    """Return nodes u (K, q) and weights (K,) for the law of the ``free`` effects."""
+    q = int(free.sum())
+    points = rule(q, max(_PRIOR_NODES[problem.q] // thin, 1))
+    z = points.basis[1 : 1 + q]
+    factor = problem.form.factor(problem.form.fit(cov))
+    u = factor[:, free] @ problem.effects_law.from_normal(z)
+    return u.T, np.exp(points.log_weights - 0.5 * (z * z).sum(axis=0))

@@ -1,0 +1,242 @@
+"""The rows at which to predict, and what is known of their clusters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlqmm._checks import check_choice
+from nlqmm._core.nesting import Nesting
+from nlqmm._core.problem import Problem, Rows
+from nlqmm._core.records import Fit
+from nlqmm._data.frames import as_frame, name_rows
+from nlqmm._data.labels import levels_of
+from nlqmm._design.groups import Groups
+from nlqmm._design.model import BuiltModel
+from nlqmm._errors import DataError, SpecificationError
+from nlqmm._estimation.table import estimator_for
+from nlqmm._typing import Array, Indices
+
+_UNNAMED = "(the new cluster)"
+
+
+class _Innermost(int):
+    """The default level: 1 with one level of clusters, and 2 with nested groups."""
+
+
+INNERMOST: int = _Innermost(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """n rows at which to predict, and the rows from which their clusters' effects are learnt.
+
+    Attributes
+    ----------
+    rows : Rows
+    clusters : (n,) array of int
+        Each row's cluster in ``known``, or −1 if nothing is known of it.
+    own : (n,) array of bool
+        False where only the row's outer group is known. Its cluster is then any in that group.
+    known : Problem
+    fitted : (M,) array of int
+        Each known cluster's position in the fit, or −1 if its effects are still to be found.
+    """
+
+    rows: Rows
+    clusters: Indices
+    own: Array
+    known: Problem
+    fitted: Indices
+
+    def cluster_effects(self, fit: Fit) -> Array:
+        """Return the effects (M, q) of the known clusters."""
+        effects, fresh = fit.estimate.effects[self.fitted], np.flatnonzero(self.fitted < 0)
+        if len(fresh):
+            estimator = estimator_for(self.known, fit.settings)
+            if estimator.effects_of is None:
+                raise SpecificationError(
+                    f"method={estimator.name!r} cannot learn a new cluster from given= rows, as "
+                    "its effects depend on where its smoothing stopped. Use method='calibrated' "
+                    "or the default method."
+                )
+            with np.errstate(all="ignore"):
+                effects[fresh] = estimator.effects_of(self.known.take(fresh), fit)
+        return effects
+
+    def effects(self, fit: Fit) -> Array | None:
+        """Return each row's random effects (n, q), or None if they are all zero."""
+        if (self.clusters < 0).all():
+            return None
+        nesting, used = self.known.nesting, self.clusters[:, None] >= 0
+        if nesting is not None:
+            used = used & (self.own[:, None] | nesting.outer)
+        return np.where(used, self.cluster_effects(fit)[self.clusters], 0.0)
+
+    def curve(self, fit: Fit) -> Array:
+        """Return the fitted curve, (n,)."""
+        return self.rows.predict(fit.estimate.beta, self.effects(fit))
+
+
+@dataclass(frozen=True, eq=False)
+class PredictionRows(Targets):
+    """The targets among the rows of a user's ``frame``.
+
+    ``source`` says where each of the frame's rows lies among them, or is −1 if it is incomplete.
+    """
+
+    frame: pd.DataFrame
+    source: Indices
+
+    @property
+    def index(self) -> pd.Index:
+        """A copy of the frame's index."""
+        return self.frame.index.copy()
+
+    def predict(self, fit: Fit) -> Array:
+        """Return the curve at each of the user's rows."""
+        return self.to_user(self.curve(fit))
+
+    def to_user(self, values: Array) -> Array:
+        """Put values (n, ...) in the user's order, with NaN at the incomplete rows."""
+        result = np.full((len(self.source), *values.shape[1:]), np.nan)
+        result[self.source >= 0] = values[self.source[self.source >= 0]]
+        return result
+
+    def from_user(self, values: Array) -> Array:
+        """Take the targets' values (n,) from those of the user's rows."""
+        result = np.empty(len(self.clusters), dtype=values.dtype)
+        result[self.source[self.source >= 0]] = values[self.source >= 0]
+        return result
+
+
+def depth_of(model: BuiltModel, level: int) -> int:
+    """Check a level of prediction, and return how many levels of random effects it uses."""
+    deepest = 2 if model.problem.nesting else 1
+    depth = deepest if isinstance(level, _Innermost) else level
+    return check_choice("level", depth, tuple(range(deepest + 1)))
+
+
+def prediction_rows(
+    model: BuiltModel,
+    newdata: Any,
+    level: int,
+    unseen: str = "raise",
+    given: Any = None,
+    *,
+    forecast: bool = False,
+) -> PredictionRows:
+    """Encode the rows at which to predict, and find their clusters.
+
+    A ``forecast`` needs the designs of the random effects and of the scatter at every level.
+    """
+    problem, groups = model.problem, model.groups
+    depth = depth_of(model, level) * (problem.q > 0)
+    unseen = check_choice("unseen", unseen, ("raise", "zero"))
+    own_level = depth == len(model.level_names)
+    known, fitted = problem, np.arange(len(problem.sizes))
+    if newdata is None and given is None:
+        n = len(problem.y)
+        clusters = problem.cluster if depth else np.full(n, -1)
+        source = model.to_user(np.arange(n))
+        return PredictionRows(
+            problem, clusters, np.full(n, own_level), known, fitted, model.data, source
+        )
+
+    frame = labelled = as_frame(given if newdata is None else newdata)
+    if given is not None:
+        if groups is None or not depth:
+            raise SpecificationError(
+                "given= has no use at level=0, which is for a cluster of which nothing is known."
+                if problem.q
+                else "given= is for learning a cluster's random effects, and this fit has none."
+            )
+        seen, labelled = _labelled(groups, as_frame(given), frame)
+        groups, known, fitted = _with_given(model, groups, seen)
+    clusters, own = np.full(len(frame), -1), np.zeros(len(frame), dtype=bool)
+    if groups is not None and depth:
+        clusters = groups.codes(labelled, units=not own_level)
+        if unseen == "raise" and (clusters < 0).any():
+            raise _unknown(groups.columns[: None if own_level else 1], labelled, clusters, forecast)
+        own = (clusters >= 0) & own_level
+        if known.nesting is not None:
+            units = groups.codes(labelled, units=True)
+            clusters = np.where(own, clusters, np.append(known.nesting.offsets, -1)[units])
+    new = model.encode(frame, effects=forecast or bool((clusters >= 0).any()), scatter=forecast)
+    source = np.where(new.complete, np.cumsum(new.complete) - 1, -1)
+    return PredictionRows(
+        new.rows, clusters[new.complete], own[new.complete], known, fitted, frame, source
+    )
+
+
+def _unknown(
+    columns: tuple[str, ...], frame: pd.DataFrame, clusters: Indices, forecast: bool
+) -> DataError:
+    if forecast:
+        meaning, advice = "the population's centiles", "Pass level=0 for the population's centiles"
+    else:
+        meaning = "the curve with the random effects at zero"
+        advice = "Pass level=0 to set them to zero in every row, or unseen='zero' to do so in these"
+    if absent := [name for name in columns if name not in frame.columns]:
+        return DataError(
+            f"Predicting with random effects (level={len(columns)}) needs the group column "
+            f"{absent[0]!r}. Add it, or pass level=0 for {meaning}."
+        )
+    labels = [frame[name].iloc[np.flatnonzero(clusters < 0)[:1]].tolist()[0] for name in columns]
+    return DataError(
+        f"In {np.sum(clusters < 0)} of the new rows, {':'.join(columns)!r} is not a cluster of the "
+        f"fit (such as {':'.join(map(repr, labels))}), so there are no random effects for it. "
+        f"{advice}. Or pass some of that cluster's own measurements as given=."
+    )
+
+
+def _labelled(
+    groups: Groups, given: pd.DataFrame, frame: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Give both frames every group column. One may lack it if the other is of a single cluster."""
+    if not len(given):
+        raise DataError(
+            "given= has no rows. For a cluster of which nothing is known, pass level=0."
+        )
+    for name in groups.columns:
+        having = [each for each in (given, frame) if name in each.columns]
+        if len(having) < 2:
+            labels = levels_of(having[0][name])[1] if having else pd.Index([_UNNAMED])
+            if len(labels) != 1:
+                has, lacks = ("given=", "newdata") if name in given else ("newdata", "given=")
+                raise DataError(
+                    f"{has} has {len(labels)} labels in the group column {name!r}, but {lacks} "
+                    "has no such column. Add it, to say which rows belong together."
+                )
+            given, frame = (each.assign(**{name: labels[0]}) for each in (given, frame))
+    return given, frame
+
+
+def _with_given(
+    model: BuiltModel, groups: Groups, given: pd.DataFrame
+) -> tuple[Groups, Problem, Indices]:
+    """Join given rows to the fitted ones. They replace those of a cluster that was in the fit."""
+    problem = model.problem
+    new, kept = model.measurements(given)
+    if not kept.any():
+        raise DataError("Every row of given= lacks the response or a predictor.")
+    given = given.take(np.flatnonzero(kept))
+    wider, old = groups.extended(given)
+    codes = wider.codes(given)
+    if (codes < 0).any():
+        raise DataError(
+            f"In given=, the group is missing in {name_rows(given.index, codes < 0)}. Say which "
+            "cluster each row belongs to."
+        )
+    cluster = np.append(old[problem.cluster], codes)
+    rows = np.flatnonzero(np.append(~np.isin(old[problem.cluster], codes), np.ones_like(codes)))
+    rows = rows[np.argsort(cluster[rows], kind="stable")]
+    known = problem.followed_by(new).regrouped(rows, np.bincount(cluster[rows]))
+    if problem.nesting is not None:
+        known = replace(known, nesting=Nesting(problem.nesting.outer, wider.unit))
+    fitted = np.full(len(known.sizes), -1)
+    fitted[old] = np.arange(len(old))
+    return wider, known, np.where(np.isin(wider.unit, wider.unit[codes]), -1, fitted)

@@ -1,0 +1,78 @@
+"""The scatter and the shape of the errors that a calibrated fit has learnt, for its summary."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from nlqmm._core.error_shape import Shape
+from nlqmm._core.layout import parameter
+from nlqmm._inference.view import FitView
+from nlqmm._report.digits import number
+from nlqmm._report.table import Cell, Row, Table, numeric
+from nlqmm._typing import Array
+
+_BINS = 4
+_EVEN = 1.3  # a ratio of scatters that is called about constant
+
+
+def error_table(result: FitView) -> Table:
+    """Tabulate the scatter along the curve, and describe it and the errors in words."""
+    model, full = result.model, result.fit.estimate.full
+    assert full is not None
+    assert full.errors is not None
+    problem, shape = model.problem, full.errors.shape
+    curve = problem.predict(full.beta)
+    sd = full.errors.sd(problem, curve) * _half_range(shape)
+    along = model.scatter.along if model.scatter else None
+    x = curve if along is None else model.covariate(along)
+    free = ~problem.scatter.tied if problem.scatter else np.ones(len(x), dtype=bool)
+    edges = np.quantile(x[free], np.arange(1, _BINS) / _BINS)
+    bins = [free & (np.searchsorted(edges, x) == k) for k in range(_BINS)]
+    bins = [at for at in bins if at.any()]
+    heights, scatters = (np.array([np.median(each[at]) for at in bins]) for each in (curve, sd))
+    rows: list[Row] = [
+        [Cell(_span(x[at])), numeric(number(height, 3)), numeric(number(scatter, 3))]
+        for at, height, scatter in zip(bins, heights, scatters, strict=True)
+    ]
+    shown = {"Scale (sigma)": full.scale}
+    shown |= {parameter(name).label: value for name, value in full.extra.items()}
+    numbers = [[Cell(label), Cell(), numeric(number(value, 3))] for label, value in shown.items()]
+    words = [
+        [Cell(_scatter_words(heights, scatters, along))],
+        [Cell(_shape_words(shape))],
+    ]
+    header = [Cell(along or "curve"), Cell("median curve"), Cell("scatter (SD)")]
+    return Table("lrr", [rows, numbers, words], header, "Scatter and Errors within a Cluster")
+
+
+def _half_range(shape: Shape) -> float:
+    """Return half the distance from the 16th to the 84th centile: a normal's SD."""
+    return float(np.diff(shape.quantile(ndtr(np.array([-1.0, 1.0]))))[0] / 2)
+
+
+def _span(x: Array) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (x.min(), x.max())))
+
+
+def _scatter_words(heights: Array, scatters: Array, along: str | None) -> str:
+    ratio, sizes = scatters.max() / scatters.min(), np.abs(heights)
+    fold = f"about {ratio:.{int(ratio < 10)}f}-fold"
+    if ratio < _EVEN:
+        return "The scatter is about constant along the curve."
+    if sizes.all() and (shares := scatters / sizes).max() < _EVEN * shares.min():
+        return f"The scatter is about proportional to the curve: {shares.mean():.0%} of its height."
+    if np.ptp(sizes) and np.corrcoef(sizes, np.log(scatters))[0, 1] > 0.8:
+        return f"The scatter grows with the height of the curve, {fold}."
+    return f"The scatter changes {fold} along {along or 'the curve'}."
+
+
+def _shape_words(shape: Shape) -> str:
+    low, high = np.abs(shape.quantile(np.array([0.025, 0.975]))) / _half_range(shape)
+    skew = "about symmetric"
+    if max(low, high) > 1.25 * min(low, high):
+        skew = f"skewed to the {'right' if high > low else 'left'}"
+    tails = "heavy" if low + high > 4.5 else "light" if low + high < 3.6 else "nearly normal"
+    return (
+        f"The errors are {skew}, with {tails} tails: 95% lie from {low:.1f} SDs below the median "
+        f"to {high:.1f} above it, against 2.0 each way for normal errors. SD here is half the "
+        "distance from the 16th to the 84th centile."
+    )

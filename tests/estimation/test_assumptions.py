@@ -1,0 +1,73 @@
+"""The default method's doubts about itself, and quantiles that sit on tied responses."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from designs import Design
+
+import nlqmm
+from nlqmm import simulation
+
+pytestmark = pytest.mark.filterwarnings("ignore::nlqmm.BootstrapWarning")
+
+
+def advice(results):
+    return [note for note in results.notes if 'method="calibrated"' in note]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("design", "tau", "words"),
+    [
+        (Design(clusters=50, rows=10), 0.5, "scatter"),
+        (Design("linear", "along x", clusters=50, rows=10), 0.9, "scatter"),
+        (Design("linear", "constant", clusters=50, rows=4), 0.9, "4 rows a cluster"),
+    ],
+    ids=str,
+)
+def test_a_far_off_assumption_gets_a_note_and_no_warning(design, tau, words):
+    (note,) = advice(nlqmm.fit(data=design.draw(0)[0], tau=tau, **design.model()))
+    assert words in note
+
+
+@pytest.mark.parametrize("errors", ["normal", "skewed", "outliers"])
+def test_constant_scatter_at_the_median_gets_none(errors):
+    design = Design("oral", "constant", errors, 100, 4)
+    assert not advice(nlqmm.fit(data=design.draw(0)[0], **design.model()))
+
+
+def test_the_papers_first_scenario_gets_none():
+    for seed in range(3):
+        data = simulation.generate(1, seed=seed)
+        assert not advice(nlqmm.fit(data=data, tau=[0.1, 0.5, 0.9], **simulation.specification(1)))
+
+
+def counts(seed=3):
+    rng = np.random.default_rng(seed)
+    g, x = np.repeat(np.arange(40), 8), np.tile(np.arange(8.0), 40)
+    y = rng.poisson(np.exp(-1.5 + 0.3 * x + rng.normal(0, 0.5, 40)[g])) * (rng.random(320) > 0.3)
+    return pd.DataFrame({"g": g, "x": x, "y": y})
+
+
+@pytest.mark.parametrize("shift", [0, 7.5])
+@pytest.mark.parametrize("options", [{"group": "g"}, {}, {"group": "g", "method": "calibrated"}])
+def test_a_quantile_on_ties_is_exact_and_says_so(options, shift):
+    data = counts().assign(y=lambda d: d.y + shift)
+    result = nlqmm.lqmm("y ~ x", data, 0.25, **options).bootstrap(4, n_jobs=1)
+    assert result.params.tolist() == [pytest.approx(shift, abs=1e-12), 0]
+    assert not result.pvalues["x"] < 0.05
+    assert any("tied responses" in note for note in result.notes)
+
+
+def test_ties_that_no_effect_spreads_fix_an_intercept():
+    rng, data = np.random.default_rng(0), counts()
+    data["y"] = data.x * (rng.normal(2, 0.5, 40)[data.g] + rng.normal(0, 0.1, 320))
+    result = nlqmm.lqmm("y ~ x", data, 0.4, random="~ 0 + x", group="g")
+    assert result.params["Intercept"] == 0
+    assert result.cov_re.iloc[0, 0] == pytest.approx(0.25, rel=0.4)
+
+
+def test_zeros_that_the_curve_must_pass_through_get_no_note():
+    data = nlqmm.datasets.load("theoph")
+    result = nlqmm.fit("conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", data, random="lCl ~ 1 | Subject")
+    assert not any("tied" in note for note in result.notes)

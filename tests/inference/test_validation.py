@@ -1,0 +1,103 @@
+"""Cross-validation against refits by hand, and tests of whole terms."""
+
+import pandas as pd
+import pytest
+from designs import Design
+from numpy.testing import assert_allclose
+
+import nlqmm
+
+pytestmark = pytest.mark.filterwarnings("ignore::nlqmm.EstimateWarning")
+DESIGN = Design(clusters=40, rows=6)
+DATA = DESIGN.draw(0)[0]
+
+
+def fit(tau=(0.1, 0.9), data=DATA, **options):
+    return nlqmm.fit(data=data, tau=tau, **{"method": "calibrated"} | DESIGN.model() | options)
+
+
+def test_leaving_out_each_cluster_equals_doing_so_by_hand():
+    data = DATA[DATA.g < 6].sample(frac=1, random_state=0)
+    call = {"formula": "y ~ a + b * x", "tau": 0.7, "fixed": "a + b ~ 1", "group": "g"}
+    curves = [
+        nlqmm.nlrq(data=data[data.g != g], **call).predict(data[data.g == g]) for g in range(6)
+    ]
+    r = data.y - pd.concat(curves)
+    losses = (r * (0.7 - (r < 0))).groupby(data.g).mean()
+    (row,) = nlqmm.cross_validate(nlqmm.nlrq(data=data, **call), 6, level=0).itertuples()
+    assert_allclose([row.loss, row.loss_se], [losses.mean(), losses.sem()], rtol=1e-5)
+    assert (row.share_below, row.n) == (pytest.approx((r < 0).mean()), 36)
+
+
+def test_it_prefers_the_true_model_whose_shares_are_at_their_level():
+    line = nlqmm.lqmm("y ~ x", DATA, [0.1, 0.9], group="g", method="calibrated")
+    mean = nlqmm.nlme(data=DATA, variance="power", **DESIGN.model())
+    table = nlqmm.cross_validate({"true": fit(), "line": line, "normal": mean}, 4, n_jobs=1)
+    table = table.set_index(["model", "level", "tau"])
+    assert (table.loss["true"] < table.loss["line"]).all()
+    assert table.loss["true"][1].sum() < table.loss["true"][0].sum()
+    assert_allclose(table.loss["normal"], table.loss["true"], rtol=0.08)
+    assert_allclose(table.share_below["true"], [0.1, 0.9] * 2, atol=0.05)
+    assert_allclose(
+        table.excess, table.loss - table.loss.groupby(["level", "tau"]).transform("min"), atol=1e-12
+    )
+
+
+def test_the_folds_depend_on_the_seed_alone():
+    result = fit(0.5, method="quadrature")
+    serial = nlqmm.cross_validate(result, 2, n_jobs=1)
+    pd.testing.assert_frame_equal(nlqmm.cross_validate(result, 2, n_jobs=2), serial)
+    assert not nlqmm.cross_validate(result, 2, seed=1, n_jobs=1).equals(serial)
+
+
+def test_different_left_sides_are_scored_in_the_columns_units():
+    logs = fit(formula="-log(y) ~ -log(SSlogis(x, Asym, xmid, scal))")
+    table = nlqmm.cross_validate({"y": fit(), "log": logs}, 3, level=0, n_jobs=1)
+    table = table.set_index(["model", "tau"]).sort_index()
+    assert_allclose(table.loss["log"], table.loss["y"], rtol=0.05)
+
+
+def test_nested_and_censored_fits_are_scored():
+    data = DATA.assign(block=DATA.g // 4)
+    result = fit(0.5, data, random="Asym ~ 1 | block/g", censored={"below": 20})
+    table = nlqmm.cross_validate(result, 2, n_jobs=1)
+    assert table.level.tolist() == [0, 2]
+    assert_allclose(table.share_below, 0.5, atol=0.1)
+
+
+def test_a_fold_that_cannot_be_fitted_is_reported():
+    data = DATA.assign(rare=DATA.g == 0)
+    result = nlqmm.nls("y ~ a + b * x", data, fixed=["a ~ rare", "b ~ 1"], group="g")
+    with pytest.warns(nlqmm.ConvergenceWarning, match="in 1 of 5 folds"):
+        assert nlqmm.cross_validate(result, level=0).n.item() == 192
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda r: nlqmm.cross_validate([r, r.update(data=DATA[1:])]), "same rows"),
+        (lambda r: nlqmm.cross_validate(r, 1), "folds must be"),
+        (lambda r: nlqmm.cross_validate(r, level=1), "no clusters of several rows"),
+        (lambda r: nlqmm.cross_validate([r, 3]), "needs fitted results"),
+    ],
+)
+def test_each_refusal_names_its_cause(call, words):
+    with pytest.raises(nlqmm.SpecificationError, match=words):
+        call(nlqmm.nls("y ~ a + b * x", DATA, fixed="a + b ~ 1"))
+
+
+@pytest.mark.parametrize("terms", ["Year * Variety", "Year:Variety", "0 + Year + poly(Time, 2)"])
+def test_the_tests_of_terms_equal_those_of_statsmodels(terms):
+    from statsmodels.formula.api import ols
+
+    soy = nlqmm.datasets.load("soybean")
+    ours = nlqmm.nls("weight ~ a", soy, fixed=f"a ~ {terms}").wald_test_terms()
+    soy = soy.assign(Year=soy.Year.astype(str), t=(soy.Time - soy.Time.mean()) ** 2)
+    if "poly" in terms:
+        expected = ols("weight ~ 0 + Year + Time + t", soy).fit().f_test("Time = 0, t = 0")
+        assert ours.loc["a.poly(Time, 2)", "statistic"] == pytest.approx(expected.fvalue)
+        return
+    theirs = ols(f"weight ~ {terms}", soy).fit().wald_test_terms(scalar=True).table
+    assert_allclose(
+        ours.loc["a." + theirs.index, "statistic"], theirs.statistic.astype(float), rtol=1e-6
+    )
