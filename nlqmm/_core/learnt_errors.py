@@ -22,6 +22,7 @@ _CENTRES = (0.0, 0.0, -7.0, 0.0)
 _SDS = (0.6, 0.25, 2.5, 3.0)
 _REACH = (4.0, 1.0, 6.5, 14.0)
 _FIRST_OUTLIERS = 3.5  # about 2%, so that wild rows are seen as such from the start
+_TIED_SCALE = 0.1  # of the height: tied rows' scale starts here, and has no say in σ
 _DF = 5.0  # of the Student's t whose weights stand in for the true ones when nodes are placed
 
 
@@ -107,8 +108,9 @@ class LearntErrors:
     def _variances(self, scatter: Scatter, rows: Indices | slice) -> tuple[Array, Array, Array]:
         """Return Z, and the A and B of s² = σ²(A + B·f²), at some rows."""
         columns = scatter.columns[rows]
-        size = np.exp(2 * (columns @ self.gamma))
-        share = np.where(scatter.tied[rows], 0.0, self.proportional)
+        size, tied = np.exp(2 * (columns @ self.gamma)), scatter.tied[rows]
+        size[tied] *= (_TIED_SCALE * (self.height or 1.0) / self.scale) ** 2
+        share = np.where(tied, 0.0, self.proportional)
         return columns, size * (1 - share), size * share / (self.height or 1.0) ** 2
 
     def sd(self, rows: Rows, fitted: Array) -> Array:
@@ -159,10 +161,10 @@ class LearntErrors:
         by_a, by_t = sum_rows(s.by_a), sum_rows(s.by_t)
         products = by_a, dot_rows(s.by_a, s.asinh), by_t, dot_rows(s.by_t, e), across @ s.regular
         outliers = across @ s.outlying - shape.outliers * real.sum(axis=1, keepdims=True)
-        own = [sum_rows(by_scale) + sum_rows(observed), *shape.slopes(*products), outliers]
+        by_sigma = (1.0 * ~scatter.tied[block.rows])[:, None] @ by_scale
+        own = [by_sigma + sum_rows(observed), *shape.slopes(*products), outliers]
         if self.height is not None:
-            free = (self.proportional * ~scatter.tied[block.rows])[:, None]
-            own.append(0.5 * (dot_rows(carried, fitted) - free @ by_scale))
+            own.append(0.5 * (dot_rows(carried, fitted) - self.proportional * by_sigma))
         own.append(columns.swapaxes(1, 2) @ by_scale)
         return [-(across @ logs), np.concatenate(own, axis=1) * self._values[1][:, None]], psi
 
@@ -198,7 +200,7 @@ class LearntErrors:
         """Return the rows' expected information, with the penalty's curvature."""
         scatter, each = scatter_of(problem), self.shape.information
         columns, a, b = self._variances(scatter, slice(None))
-        by_log_scale = [np.ones((len(a), 1)), np.zeros((len(a), 3)), columns]
+        by_log_scale = [1.0 * ~scatter.tied[:, None], np.zeros((len(a), 3)), columns]
         if self.height is not None:
             part = b * fitted**2 / (a + b * fitted**2) - self.proportional * ~scatter.tied
             by_log_scale.insert(2, 0.5 * part[:, None])

@@ -18,7 +18,7 @@ class Scatter:
         Z: first a smooth trend and a mark of the ``tied`` rows, and then the user's terms.
     tied : (N,) array of bool
         Rows at an end of a covariate where the responses were equal, such as zeros at time 0.
-        Their scale has nothing to do with the curve's height.
+        Their scale has nothing to do with σ or with the curve.
     sds, reach : (t,) arrays
         How far each γ is expected to lie from 0, and how far it can.
     height : float or None

@@ -85,7 +85,7 @@ class ScatterDesign:
         """Return the design at some rows. Beyond the fitted range, the trend is level."""
         tied = _marked(covariates, self.tied, len(terms))
         degree = min(len(_TREND_SDS), max(len(self.knots) - 1, 0))
-        parts = [(terms - self.means, _TERM_SD / self.sds, 50 / self.sds)]
+        parts = [((terms - self.means) * ~tied[:, None], _TERM_SD / self.sds, 50 / self.sds)]
         if self.tied:
             parts.insert(0, (tied[:, None] * 1.0, np.array([_TIED_SD]), np.array([_TIED_REACH])))
         if self.along is not None and degree:

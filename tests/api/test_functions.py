@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import nlqmm
-from nlqmm._api import call as fitting
 from nlqmm._core.records import Flag
+from nlqmm._estimation import levels as fitting
 
 LOGISTIC = "circumference ~ SSlogis(age, Asym, xmid, scal)"
 BY_TREE = {"random": "Asym ~ 1", "group": "Tree"}
