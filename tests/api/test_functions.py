@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import nlqmm
+from nlqmm._api.call import ARGUMENTS
 from nlqmm._core.records import Flag
 from nlqmm._estimation import levels as fitting
 
@@ -50,7 +51,7 @@ def test_options_are_keyword_only(name):
     parameters = inspect.signature(getattr(nlqmm, name)).parameters.values()
     positional = [p.name for p in parameters if p.kind is not p.KEYWORD_ONLY]
     assert positional == ["formula", "data"] + ["tau"] * (name not in ("nlme", "nls"))
-    assert {p.name for p in parameters} == set(fitting.ARGUMENTS[name])
+    assert {p.name for p in parameters} == set(ARGUMENTS[name])
 
 
 def test_a_first_fit_imports_nothing_slow():
