@@ -17,6 +17,7 @@ class Family:
     sds: dict
     times: tuple = (0.3, 1, 2, 3, 4, 5, 6.5, 8, 10)
     by_hand: bool = False
+    in_r: bool = True
 
 
 EARLY = (0.1, 0.25, 0.5, 0.8, 1.2, 2, 3, 4.5, 7, 10)
