@@ -149,7 +149,8 @@ def draw(case, seed=0, clusters=15, errors="normal", curves=CURVES):
         slope = (evaluate(curve, times, truth | {name: truth[name] + step}) - typical) / step
         sds[name] = min(0.08 * np.ptp(typical) / np.sqrt(np.mean(slope**2)), abs(truth[name]) / 4)
     y = np.full(len(x), np.nan)
-    while not np.isfinite(y).all():
+    # A cluster outside the curve's domain has no values, or astronomical ones.
+    while not (np.abs(y - np.tile(typical, clusters)) < 10 * np.ptp(typical)).all():
         own = {name: truth[name] + rng.normal(0, sd, clusters)[cluster] for name, sd in sds.items()}
         y = evaluate(curve, x, truth | own)
     y = y + rng.uniform(0.02, 0.04) * np.ptp(typical) * ERRORS[errors](rng, len(x))

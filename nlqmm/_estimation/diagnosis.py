@@ -69,6 +69,20 @@ def flags(problem: Problem, estimate: Estimate, tau: float | None) -> tuple[Flag
     return tuple(found)
 
 
+def runaways(problem: Problem, estimate: Estimate, origin: Array, tau: float | None) -> set[int]:
+    """Return the coefficients that have left β = ``origin`` (p,) for where nothing holds them."""
+    before, after = (
+        np.linalg.norm(problem.linearise(beta)[1], axis=0) for beta in (origin, estimate.beta)
+    )
+    # Running off changes some slope manyfold, so most refits need no closer look.
+    if ((after < 5 * before) & (before < 5 * after)).all():
+        return set()
+    u = estimate.effects[problem.cluster]
+    fitted, jac_beta, _ = problem.linearise(estimate.beta, u)
+    noise = _row_sds(problem, estimate, fitted, tau) / np.sqrt(problem.row_weights)
+    return set(_dependent(jac_beta) or _adrift(problem, estimate.beta, u, noise))
+
+
 def integration_flags(problem: Problem, estimate: Estimate) -> list[Flag]:
     """Flag an integration error that could sway a comparison of fits.
 

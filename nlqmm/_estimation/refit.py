@@ -6,20 +6,28 @@ import numpy as np
 
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Fit, Start
+from nlqmm._errors import EstimationError
 from nlqmm._estimation.contest import best_of
-from nlqmm._estimation.diagnosis import require_identified
+from nlqmm._estimation.diagnosis import require_identified, runaways
 from nlqmm._estimation.driver import weight_unit
 from nlqmm._estimation.nlme import NLME, fit_nlme
+from nlqmm._estimation.search import is_easy, is_linear
 from nlqmm._estimation.starts.candidates import candidates
+from nlqmm._estimation.starts.matching import nearest_match
+from nlqmm._estimation.starts.sample import search_rows
+from nlqmm._estimation.starts.space import Hints
 from nlqmm._estimation.starts.symmetry import in_order_of, start_in_order_of
 from nlqmm._estimation.table import estimator_for
 from nlqmm._typing import Array, Indices
 
 
-def refit(problem: Problem, fit: Fit, counts: Indices, *, warm: bool = True) -> Estimate:
+def refit(
+    problem: Problem, fit: Fit, counts: Indices, *, warm: bool = True, hints: Hints | None = None
+) -> Estimate:
     """Fit a bootstrap resample, in which cluster i is taken ``counts[i]`` times.
 
-    A warm refit starts from the fit of all the data, and a cold one from the resample alone.
+    A warm refit starts from the fit of all the data, and a cold one from the resample alone, with
+    the ``hints`` of any registered starter. A refit fails if one of its coefficients runs off.
     """
     settings, start, fitted = fit
     if (unit := weight_unit(problem, settings)) != 1:
@@ -33,9 +41,44 @@ def refit(problem: Problem, fit: Fit, counts: Indices, *, warm: bool = True) -> 
 
     with np.errstate(all="ignore"):
         require_identified(sample, fitted.beta)
-        starts = [fitted.beta] if warm else candidates(sample, start.beta)
-        starts = [start_in_order_of(sample, beta, fitted.beta) for beta in starts]
-        return in_order_of(sample, best_of(starts, attempt), fitted.beta)
+        starts = [fitted.beta] if warm else _cold_starts(sample, start.beta, fitted.beta, hints)
+        new = in_order_of(sample, best_of(starts, attempt), fitted.beta)
+        if not is_linear(sample.curve):
+            _require_determined(sample, new, fit)
+        return new
+
+
+def _cold_starts(sample: Problem, given: Array, beta: Array, hints: Hints | None) -> list[Array]:
+    """Return the resample's own starts, each as the mirror image that lies nearest to β (p,).
+
+    β itself is added if it fits the resample clearly better: the fit of all the data had a wider
+    search than a refit can afford.
+    """
+    starts = [start_in_order_of(sample, each, beta) for each in candidates(sample, given, hints)]
+    if is_easy(sample.curve):
+        return starts
+    some = search_rows(sample)
+    rows = sample.at(some.rows)
+
+    def scatter(beta: Array) -> float:
+        residuals = some.y - rows.predict(beta)
+        return some.scale(residuals - np.median(residuals))
+
+    for at, each in enumerate(starts):
+        curve = rows.predict(each)
+        image = nearest_match(rows, curve, beta)
+        if np.std(rows.predict(image) - curve) < 0.25 * scatter(each):
+            starts[at] = image
+    return starts if min(map(scatter, starts)) < 1.1 * scatter(beta) else [*starts, beta]
+
+
+def _require_determined(sample: Problem, new: Estimate, fit: Fit) -> None:
+    """Refuse a refit in which a coefficient has run off, unless the estimate's had too."""
+    known = {at for flag in fit.estimate.flags if flag.kind == "unidentified" for at in flag.index}
+    if lost := runaways(sample, new, fit.estimate.beta, fit.settings.tau) - known:
+        pairs = zip(sample.curve.parameters, sample.fixed_slices, strict=True)
+        names = [name for name, at in pairs if lost.intersection(range(at.start, at.stop))]
+        raise EstimationError(f"The resample does not determine {', '.join(names)}.")
 
 
 def _restart(sample: Problem, start: Start) -> Start:

@@ -47,7 +47,8 @@ def register_model(
         their rows. It returns a dict of starting values for some or all of ``parameters``. They
         are refined, and compete with those of the search that any curve gets. It is called only
         when the model is the whole curve, or is inside ``log``, ``log10``, ``sqrt`` or the like,
-        which is then undone in ``y``. It is neither saved nor sent to worker processes.
+        which is then undone in ``y``. It is not saved. A cold bootstrap calls it once, on all
+        the data, and gives its answer to every refit.
     where : dict, optional
         Named steps that ``expression`` uses, as in `fit`.
 

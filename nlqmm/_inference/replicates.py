@@ -1,7 +1,7 @@
 """The cluster bootstrap: which clusters each replicate takes, and what its refits give."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,6 +12,8 @@ from nlqmm._core.records import Estimate, Fit
 from nlqmm._errors import NlqmmError
 from nlqmm._estimation.levels import estimate_levels
 from nlqmm._estimation.refit import refit
+from nlqmm._estimation.starts.space import Hints
+from nlqmm._estimation.starts.starters import starter_hints
 from nlqmm._typing import Array, Indices
 
 # With more clusters than this, two resamples are hardly ever equal.
@@ -75,6 +77,11 @@ class Replicator:
     seed: int
     strata: Indices
     warm: bool
+    hints: Hints = field(init=False)
+
+    def __post_init__(self) -> None:
+        # A registered starter is asked here, since workers do not have it.
+        object.__setattr__(self, "hints", {} if self.warm else starter_hints(self.problem))
 
     def __call__(self, replicate: int) -> tuple[Outcome, ...]:
         """Refit every fit to one resample."""
@@ -90,7 +97,7 @@ class Replicator:
         return (levels,) * len(taus) if isinstance(levels, str) else tuple(map(_outcome, levels))
 
     def _refit(self, fit: Fit, counts: Indices) -> Estimate:
-        return refit(self.problem, fit, counts, warm=self.warm)
+        return refit(self.problem, fit, counts, warm=self.warm, hints=self.hints)
 
 
 def attempt(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -5,7 +5,6 @@ covariates then belong to other features of the curve. Images are found numerica
 the curve to its own values from many points, so no form of curve needs to be known.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from itertools import combinations, product
 
@@ -14,11 +13,10 @@ import numpy as np
 from nlqmm._core.problem import Problem, Rows
 from nlqmm._estimation.starts.common import common_space
 from nlqmm._estimation.starts.levels import has_level, level_problem, nearest_coefficients
-from nlqmm._estimation.starts.matching import EXACT, match
+from nlqmm._estimation.starts.matching import EXACT, match, nearest_match
 from nlqmm._estimation.starts.preference import Oddity, is_conventional, oddity
 from nlqmm._estimation.starts.sample import GOLDEN, Sample, distinct_rows
 from nlqmm._estimation.starts.seeds import seeds
-from nlqmm._estimation.starts.space import Space, free_term
 from nlqmm._typing import Array
 
 _MOST_POINTS = 48  # at which two curves are compared
@@ -105,19 +103,7 @@ class Mirror:
             mixing = _regression(*slopes)
         phi = image[:, None] + mixing @ offsets
         lifted = nearest_coefficients(self.rows.fixed, list(phi), self.sample.weights)
-        return (
-            nearest_match(self.rows, self.rows.predict(beta), lifted)[0] if mixing.any() else lifted
-        )
-
-
-def nearest_match(rows: Rows, curve: Array, beta: Array) -> tuple[Array, float]:
-    """Move β (p,) until it gives these values (n,), if it can; also return the relative misfit."""
-    level = level_problem(rows, rows.x, curve)
-    sample = Sample(replace(level, fixed=rows.fixed), np.arange(len(curve)), level.weights)
-    terms = tuple(map(free_term, rows.fixed))
-    space = Space(sample, terms, tuple(s for s, t in enumerate(terms) if t.basis.size), ())
-    points, misfit = match(space, beta[None], np.zeros(len(beta), dtype=bool), 24)
-    return points[0], float(misfit[0])
+        return nearest_match(self.rows, self.rows.predict(beta), lifted) if mixing.any() else lifted
 
 
 def _level_images(problem: Problem, own: Array, x: list[Array]) -> list[Array]:

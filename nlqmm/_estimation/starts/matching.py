@@ -1,8 +1,13 @@
 """Find parameters at which a curve passes through given values, from many points at once."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from nlqmm._estimation.starts.space import Space, solve_normal
+from nlqmm._core.problem import Rows
+from nlqmm._estimation.starts.levels import level_problem
+from nlqmm._estimation.starts.sample import Sample
+from nlqmm._estimation.starts.space import Space, free_term, solve_normal
 from nlqmm._typing import Array
 
 EXACT = 1e-9  # a misfit, relative to the spread of the values, that is only rounding
@@ -45,3 +50,12 @@ def match(space: Space, values: Array, logged: Array, steps: int = 40) -> tuple[
             earlier = misfit.copy()
         active = active[going]
     return points, misfit
+
+
+def nearest_match(rows: Rows, values: Array, beta: Array) -> Array:
+    """Move β (p,) until the curve passes through these values (n,), or as near as it can."""
+    problem = replace(level_problem(rows, rows.x, values), fixed=rows.fixed)
+    sample = Sample(problem, np.arange(len(values)), problem.weights)
+    terms = tuple(map(free_term, rows.fixed))
+    space = Space(sample, terms, tuple(s for s, term in enumerate(terms) if term.basis.size), ())
+    return match(space, beta[None], np.zeros(len(beta), dtype=bool), 24)[0][0]
