@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from nlqmm._api.base import Results
+from nlqmm._inference.targets import INNERMOST
 from nlqmm._report import plots
 from nlqmm._report.summary import summarize
 
@@ -17,7 +18,10 @@ class Reports(Results):
     """Tables and plots of one fit, or of one model at several levels.
 
     The plots need matplotlib. Each draws on ``ax`` or on a new figure, never shows it, and
-    returns the Axes, or a flat array of Axes if there are several panels.
+    returns the Axes, or a flat array of Axes if there are several panels. Fits that are drawn on
+    one ``ax`` get colours and legend entries of their own. A title, axis labels and legend entries
+    that are already there stay, and the plot's caption then heads the legend. Censored rows are
+    open triangles at their limits, which point to where the true value lies.
     """
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -44,11 +48,19 @@ class Reports(Results):
         bands: bool | None = None,
         alpha: float = 0.05,
         ax: Any = None,
+        population: bool = False,
+        logx: bool = False,
+        logy: bool = False,
+        back_transform: bool = False,
     ) -> Any:
-        """Draw the fitted curves over the data, with the random effects at zero.
+        """Draw the curves of a typical cluster, or of the population, over the data.
+
+        By default the random effects are zero, which gives the curves of a typical cluster.
+        Clusters differ, so the points spread more widely than those curves do. For the curves
+        that a share τ of all measurements lies below, pass ``population=True``.
 
         Other numeric covariates are held at their medians, and other factors at their commonest
-        levels. The plot states these values. A transformed response stays transformed.
+        levels. The plot states these values.
 
         Parameters
         ----------
@@ -65,12 +77,99 @@ class Reports(Results):
             The bands have level ``1 - alpha``.
         ax : Axes or array of Axes, optional
             Where to draw.
+        population : bool, default False
+            Draw the population's centile curves, which are ``forecast(level=0)``. This needs
+            ``method="calibrated"``, or `nlqmm.nlrq`, whose curves are such already.
+        logx, logy : bool, default False
+            Use a log axis. A zero, such as a control's dose, is kept beyond a marked break.
+            Negative data are refused.
+        back_transform : bool, default False
+            If the formula's left side is a monotone function such as ``log(conc)``, draw ``conc``
+            itself. The legend gives the levels of ``conc``: if the function falls, as ``1/conc``
+            does, the curve fitted at τ is that of 1 − τ.
 
         Returns
         -------
         Axes or array of Axes
         """
-        return plots.plot_curves(self._views, x, by=by, bands=bands, alpha=alpha, ax=ax)
+        return plots.plot_curves(
+            self._views,
+            x,
+            by=by,
+            bands=bands,
+            alpha=alpha,
+            population=population,
+            logx=logx,
+            logy=logy,
+            back_transform=back_transform,
+            ax=ax,
+        )
+
+    def plot_check(
+        self,
+        x: str | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        bins: int | Sequence[float] | None = None,
+        n: int = 500,
+        seed: int = 0,
+        alpha: float = 0.05,
+        logx: bool = False,
+        logy: bool = False,
+        back_transform: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a visual predictive check. It needs ``method="calibrated"``.
+
+        The lines join the data's centiles, at the fit's levels, in bins along ``x``. The study is
+        then simulated ``n`` times, with the same rows and new clusters, and each band holds the
+        middle ``1 - alpha`` of the simulated centiles. If the model is right, about a share
+        ``alpha`` of the observed centiles lie outside their bands, or fewer, since the model was
+        fitted to these data. Such centiles are circled. Neighbouring bins share clusters, so they
+        tend to stray together. Rows count by their weights.
+
+        With censored data, the simulations are censored at the same limits, and a centile that
+        rests on censored rows is an open triangle. A strip then sets the share of censored rows
+        against its own band. If ``censored=`` names a column of flags, the limit of an observed
+        row is not known, and the median limit of the censored rows stands in for it.
+
+        Parameters
+        ----------
+        x : str, optional
+            Any column of the data. By default, the covariate that varies most within clusters.
+        by : str or list of str, optional
+            Columns whose combinations get a panel each, with bins of their own.
+        bins : int or list of float, optional
+            The number of bins, or their edges. Rows outside the edges are left out. By default
+            each value of ``x`` is a bin if there are at most 12, with at least 4 rows each.
+            Otherwise 3 to 12 bins of nearly equal size are cut at gaps in ``x``. With ``logx``,
+            zero is a bin of its own.
+        n : int, default 500
+            The number of simulated studies.
+        seed : int, default 0
+        alpha : float, default 0.05
+        logx, logy, back_transform
+            As in `plot`.
+        ax : Axes or array of Axes, optional
+            Where to draw: one for each panel.
+
+        Returns
+        -------
+        Axes or array of Axes
+        """
+        return plots.plot_check(
+            self._views,
+            x,
+            by=by,
+            bins=bins,
+            n=n,
+            seed=seed,
+            alpha=alpha,
+            logx=logx,
+            logy=logy,
+            back_transform=back_transform,
+            ax=ax,
+        )
 
     def plot_clusters(
         self,
@@ -78,8 +177,11 @@ class Reports(Results):
         *,
         clusters: Sequence[Hashable] | None = None,
         ax: Any = None,
+        logx: bool = False,
+        logy: bool = False,
+        back_transform: bool = False,
     ) -> Any:
-        """Draw a panel a cluster: its data, its own curve, and the curve with no random effects.
+        """Draw a panel for each cluster: its data, its own curves, and a typical cluster's.
 
         Parameters
         ----------
@@ -88,15 +190,26 @@ class Reports(Results):
             clusters. If others vary within a cluster too, its fitted values are joined instead.
         clusters : list, optional
             Labels of the clusters to draw. By default all, or 48 evenly spaced ones if there are
-            more, which the plot then says.
+            more, which the plot then says. With nested groups a label is a pair, such as
+            ``("Block 1", "Plot 2")``, and an outer label alone stands for all of its clusters.
         ax : Axes or array of Axes, optional
             Where to draw: one for each cluster.
+        logx, logy, back_transform
+            As in `plot`.
 
         Returns
         -------
         Axes or array of Axes
         """
-        return plots.plot_clusters(self._views, x, clusters=clusters, ax=ax)
+        return plots.plot_clusters(
+            self._views,
+            x,
+            clusters=clusters,
+            logx=logx,
+            logy=logy,
+            back_transform=back_transform,
+            ax=ax,
+        )
 
     def plot_coefficients(
         self, names: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
@@ -120,11 +233,23 @@ class Reports(Results):
         """
         return plots.plot_coefficients(self._views, names, alpha=alpha, ax=ax)
 
-    def plot_residuals(self, x: str | None = None, *, level: int = 1, ax: Any = None) -> Any:
+    def plot_residuals(
+        self, x: str | None = None, *, level: int = INNERMOST, ax: Any = None
+    ) -> Any:
         """Draw the residuals, under a strip with the share of rows below the curve.
 
-        Where a quantile curve fits, that share is near τ all along the axis. It counts rows by
-        their weights. A bar above it adds the rows that lie on the curve.
+        Fitting pulls the overall share toward τ, so a share near τ is no sign of a good fit. Look
+        for a trend along the axis, which shows where the curve is too high or too low. To judge
+        the level itself, use `plot_check` or `nlqmm.cross_validate`.
+
+        A cluster's fitted curve bends toward its own rows: with four rows a cluster, all may lie
+        below a correct 0.9 curve. So for a quantile mixed model the strip shows the *expected*
+        share: each row's chance of lying below its cluster's true curve, given the cluster's
+        data, averaged in bins. That is near τ, the dashed line, when the model is right.
+
+        Otherwise the strip counts the rows below the curve, and has the dashed line only for a
+        quantile fit with no random effects. A bar adds the rows that lie on the curve, or whose
+        censoring leaves their side open. Rows count by their weights.
 
         Parameters
         ----------
@@ -132,8 +257,9 @@ class Reports(Results):
             Any column of the data. By default, the covariate that varies most within clusters,
             or the fitted value if there is no covariate.
         level : {1, 0}, default 1
-            Residuals from each cluster's own curve (1), or from that with no random effects (0).
-            At level 0 the clusters' spread is in the residuals, so the share need not be near τ.
+            Residuals from each cluster's own curve (1), or from a typical cluster's (0). With
+            nested groups the default is 2, and 1 is the outer group's curve. Below the default
+            level the clusters' spread is in the residuals, so the share need not be near τ.
         ax : Axes or array of Axes, optional
             Where to draw: one for each quantile level. The strip takes the top of each.
 
@@ -146,6 +272,8 @@ class Reports(Results):
 
     def plot_random_effects(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Draw the clusters' predicted random effects in order, a panel for each effect.
+
+        With nested groups, each level's effects have panels of their own.
 
         Parameters
         ----------
@@ -163,6 +291,12 @@ class Reports(Results):
 
     def plot_convergence(self, *, ax: Any = None) -> Any:
         """Draw the log-likelihood at each step of ``history``, a colour for each stage.
+
+        The stages compute it differently, as the legend says, so compare values only within a
+        stage. The default method starts from a normal approximation (the pilot). It climbs first
+        on a widely smoothed loss, whose values are lower, and then on a slightly smoothed one. Last
+        it checks the maximum on fresh integration nodes. The dashed line is `llf`, which has no
+        smoothing. A calibrated fit shows the steps of its full model, which all levels share.
 
         Parameters
         ----------

@@ -136,6 +136,11 @@ class BuiltModel:
         parts = rows.curve, rows.x, rows.fixed, rows.random, y[kept], ones, 1.0 * ones
         return Problem(*parts, self.covariance, censored=sides[kept], scatter=rows.scatter), kept
 
+    @property
+    def forecast_columns(self) -> tuple[str, ...]:
+        """The columns that a forecast reads: the predictors, and those of ``scatter=``."""
+        return tuple(self._design.reduced(effects=True, scatter=True).columns)
+
     @cached_property
     def back_transform(self) -> BackTransform:
         """The way from the formula's left side to the measured column."""

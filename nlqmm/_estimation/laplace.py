@@ -289,7 +289,7 @@ LAPLACE = Estimator(
         "a quantile curve that at tail levels lies near the population's, and depends on the "
         "start and on the response's units"
     ),
-    caption="Quantile curve{s} at u = 0, by the Laplace algorithm",
+    caption="Laplace algorithm's quantile curve{s} (u = 0): in the tails, near the population's",
     pooled=NLRQ,
     likelihood=None,
     interpolates=True,

@@ -227,7 +227,8 @@ def test_the_laplace_algorithm_gets_modes_with_intervals_near_the_default_method
 def test_convergence_trace():
     results = orange_levels()
     for ax, res in zip(results.plot_convergence(), results, strict=True):
-        drawn = np.nanmax([line.get_ydata() for line in ax.lines], axis=0)
+        drawn = np.nanmax([line.get_ydata() for line in ax.lines[:-1]], axis=0)
+        assert list(ax.lines[-1].get_ydata()) == [res.llf, res.llf]
         assert_allclose(drawn, res.history["loglik"])
         assert ax.get_title() == f"τ = {res.tau}: converged"
 

@@ -1,11 +1,14 @@
 """The plots. matplotlib is imported only when one is drawn."""
 
+from nlqmm._report.plots.check import plot_check
 from nlqmm._report.plots.clusters import plot_clusters
+from nlqmm._report.plots.convergence import plot_convergence
 from nlqmm._report.plots.curves import plot_curves
-from nlqmm._report.plots.parameters import plot_coefficients, plot_convergence, plot_random_effects
+from nlqmm._report.plots.parameters import plot_coefficients, plot_random_effects
 from nlqmm._report.plots.residuals import plot_residuals
 
 __all__ = [
+    "plot_check",
     "plot_clusters",
     "plot_coefficients",
     "plot_convergence",

@@ -10,12 +10,14 @@ import pandas as pd
 
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
+from nlqmm._inference.targets import INNERMOST
 from nlqmm._inference.view import FitView
-from nlqmm._report import wording
 from nlqmm._report.plots import covariates
-from nlqmm._report.plots.canvas import GREY, Canvas, colours, key, points, require_matplotlib
+from nlqmm._report.plots.canvas import Canvas
+from nlqmm._report.plots.log_axes import LogAxes
+from nlqmm._report.plots.observations import Observations, censored_keys
+from nlqmm._report.plots.style import GREY, colours, key, require_matplotlib
 
-_MOST_PANELS = 48
 _MAIN: dict[str, Any] = {"linewidth": 1.5}
 _REFERENCE: dict[str, Any] = {"linewidth": 0.9, "linestyle": "--"}
 
@@ -25,6 +27,9 @@ def plot_clusters(
     x: str | None = None,
     *,
     clusters: Sequence[Hashable] | None = None,
+    logx: bool = False,
+    logy: bool = False,
+    back_transform: bool = False,
     ax: Any = None,
 ) -> Any:
     """Draw each cluster's data and curves; see ``Reports.plot_clusters``."""
@@ -33,62 +38,81 @@ def plot_clusters(
     if model.group is None:
         raise SpecificationError("This fit has no clusters. Fit it with group=, or use plot().")
     along = covariates.curve_abscissa(model, x)
+    seen = Observations(model, back_transform)
+    logs = LogAxes(along, seen, logx, logy)
     chosen = _choose(model, clusters)
     cluster = model.to_user(model.problem.cluster)
     members = [np.flatnonzero(cluster == code) for code in chosen]
     moving = [
         name
-        for name in covariates.predictors(model)
+        for name in dict.fromkeys([*covariates.predictors(model), *seen.columns])
         if name != along.name and any(covariates.varies(model.data[name], r) for r in members)
     ]
     if moving:
         members = [rows[np.argsort(along.values[rows], kind="stable")] for rows in members]
         grids = [(along.values[rows], model.data.iloc[rows]) for rows in members]
     else:
-        grids = [along.grid(model.data, rows) for rows in members]
+        grids = [along.grid(model.data, rows, logs.x) for rows in members]
 
-    canvas = Canvas(ax, len(chosen), "cluster", size=(1.7, 1.45), share=True)
-    endog = model.endog.to_numpy()
+    size = (2.3, 1.9) if len(chosen) <= 12 else (1.7, 1.45)
+    canvas = Canvas(ax, len(chosen), "cluster", size=size, share=True)
     for panel, code, rows in zip(canvas.axes, chosen, members, strict=True):
-        points(panel, along.values[rows], endog[rows], "0.1").set_zorder(3)
+        seen.draw(panel, along.values, rows, "0.1", zorder=3)
         canvas.title(panel, covariates.show(model.clusters[code]))
         along.mark(panel)
 
     mixed = bool(model.random_names)
-    styles = {1: _MAIN, 0: _REFERENCE} if mixed else {0: _MAIN}
+    styles = {INNERMOST: _MAIN, 0: _REFERENCE} if mixed else {0: _MAIN}
     frame = pd.concat([frame for _, frame in grids], ignore_index=True)
     ends = np.cumsum([len(at) for at, _ in grids])[:-1]
-    keys = []
-    for res, tint in zip(results, colours(len(results)), strict=True):
-        keys.append((key(color=tint), wording.level(res, "τ")))
+    curves = []
+    for res, tint in zip(results, colours(len(results), canvas.taken), strict=True):
+        curves.append((key(color=tint), seen.level(res)))
         for level, style in styles.items():
-            curves = np.split(res.predict(frame, level=level).to_numpy(), ends)
-            for panel, (at, _), curve in zip(canvas.axes, grids, curves, strict=True):
+            values = seen.back(res.predict(frame, level=level).to_numpy(), frame)
+            for panel, (at, _), curve in zip(
+                canvas.axes, grids, np.split(values, ends), strict=True
+            ):
                 # A line through one point would not show.
                 marker = "_" if np.ptp(at) == 0 else None
                 panel.plot(at, curve, color=tint, marker=marker, **style)
-    if mixed:
-        keys.append((key(color=GREY, **_REFERENCE), "with u = 0"))
+    keys = [(key(color=GREY, **_REFERENCE), "typical cluster (u = 0)")] * mixed
+    keys += censored_keys(seen.sides[np.concatenate(members)])
+    keys += seen.draw_limits(canvas.axes, members)
+    logs.apply(canvas.axes)
 
-    caption = [f"{'Fitted' if mixed else 'Population'} curves by {model.group}"]
+    first, plural = results[0], "s" * (len(results) > 1)
+    group = "/".join(map(str, model.clusters.names))
+    if mixed:
+        kind = "mean" if first.tau is None else "quantile"
+        caption = [f"Each cluster's own {kind} curve{plural}, by {group}"]
+    else:
+        caption = [f"{first.estimator.caption.format(s=plural)}, by {group}"]
     if len(chosen) < len(model.clusters):
         caption[0] += f": {len(chosen)} of {len(model.clusters)} clusters"
     if moving:
         caption.append(f"Lines join the fitted values, at each row's own {', '.join(moving)}")
-    canvas.label(along.name, model.response)
-    canvas.explain(caption, keys)
+    canvas.label(along.name, seen.name)
+    canvas.explain(first.method, caption + seen.remarks(first), curves, keys)
     return canvas.drawn()
 
 
 def _choose(model: BuiltModel, clusters: Any) -> list[int]:
-    """Return the positions of the clusters to draw."""
-    total = len(model.clusters)
+    """Return the positions of the clusters to draw. An outer label stands for all its clusters."""
+    known, paired = model.clusters.tolist(), model.clusters.nlevels > 1
     if clusters is None:
-        return np.linspace(0, total - 1, min(total, _MOST_PANELS)).round().astype(int).tolist()
-    labels = list(clusters) if pd.api.types.is_list_like(clusters) else [clusters]
+        count = min(len(known), covariates.MOST_PANELS)
+        return np.linspace(0, len(known) - 1, count).round().astype(int).tolist()
+    one = not pd.api.types.is_list_like(clusters) or (paired and isinstance(clusters, tuple))
+    labels = [clusters] if one else list(clusters)
     if not labels:
         raise SpecificationError("clusters is empty. Name at least one, or leave it out.")
-    known = model.clusters.tolist()
+    chosen = []
     for label in labels:
-        covariates.require(label, known, "clusters", f"a label of {model.group}")
-    return [known.index(label) for label in labels]
+        pair = paired and isinstance(label, tuple | list)
+        among = known if pair or not paired else [outer for outer, _ in known]
+        name = "/".join(map(str, model.clusters.names[: None if pair else 1]))
+        wanted = tuple(label) if pair else label
+        covariates.require(wanted, dict.fromkeys(among), "clusters", f"a label of {name}")
+        chosen += [at for at, each in enumerate(among) if each == wanted]
+    return chosen

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from nlqmm._design import scatter
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
 from nlqmm._messages import listing, nearest
 from nlqmm._report import escape
-from nlqmm._report.plots.canvas import LITERAL
+from nlqmm._report.plots.style import LITERAL
 from nlqmm._typing import Array, Indices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+MOST_PANELS = 48
 
 
 class Abscissa:
@@ -46,13 +49,20 @@ class Abscissa:
         """Take a column of the model's data."""
         return cls(name, model.data[name], name in model.factors)
 
-    def grid(self, data: pd.DataFrame, rows: Indices) -> tuple[Array, pd.DataFrame]:
+    def grid(
+        self, data: pd.DataFrame, rows: Indices, log: bool = False
+    ) -> tuple[Array, pd.DataFrame]:
         """Return positions that span ``rows``, and copies of the first row moved to each."""
         seen, first = np.unique(self.values[rows], return_index=True)
         if self.levels is None:
             # Quantiles keep the curve smooth where doses or times crowd together.
             even = np.linspace(seen[0], seen[-1], 101)
             at = np.union1d(even, np.quantile(seen, np.linspace(0, 1, 101)))
+            if log and seen[-1] > 0:
+                least = max(seen[0], self.values[self.values > 0].min())
+                at = np.union1d(at[(at == 0) | (at >= least)], np.geomspace(least, seen[-1], 101))
+                if seen[0] == 0:
+                    at = np.union1d(at, np.linspace(0, least, 21))
             column = at
         else:
             at, column = seen, data[self.name].array.take(rows[first])
@@ -77,16 +87,10 @@ def predictors(model: BuiltModel) -> list[str]:
 
 
 def main_covariate(model: BuiltModel) -> str | None:
-    """Pick the predictor that traces the curve: time, say, rather than dose or weight."""
+    """Pick the predictor that traces the curve. It is a factor only if none is numeric."""
+    codes = {name: codes_of(model.data[name])[0] for name in model.numeric or model.factors}
     cluster = model.to_user(model.problem.cluster)
-
-    def merit(name: str) -> tuple[bool, bool, bool, int]:
-        codes, levels = pd.factorize(model.data[name])
-        within = len(np.unique(cluster * len(levels) + codes)) - len(model.clusters)
-        in_curve = name in model.curve.covariates
-        return name not in model.factors, within > 0, in_curve, within or len(levels)
-
-    return max(predictors(model), key=merit, default=None)
+    return scatter.main_covariate(codes, model.curve.covariates, cluster)
 
 
 def curve_abscissa(model: BuiltModel, x: str | None) -> Abscissa:
@@ -117,7 +121,7 @@ def codes_of(column: pd.Series) -> tuple[Indices, Any]:
 
 def typical(model: BuiltModel, name: str) -> Any:
     """Return a numeric column's median, or a factor's commonest level."""
-    if name not in model.factors:
+    if name not in model.factors and model.data[name].dtype.kind in "iuf":
         # The lower median is a value that occurs, which matters for an indicator.
         return float(np.quantile(model.data[name].to_numpy(dtype=float), 0.5, method="lower"))
     codes, levels = codes_of(model.data[name])
@@ -131,6 +135,8 @@ def varies(column: pd.Series, rows: Indices) -> bool:
 
 def show(value: object) -> str:
     """Write a data value for a label."""
+    if isinstance(value, tuple):
+        return "/".join(map(show, value))
     if isinstance(value, float | np.floating):
         whole = float(value).is_integer() and abs(float(value)) < 1e15
         return f"{value:.0f}" if whole else f"{value:.7g}"
@@ -140,3 +146,32 @@ def show(value: object) -> str:
 def settings(values: Mapping[str, object]) -> str:
     """Write columns and their values, as in "Year = 1988, Variety = F"."""
     return ", ".join(f"{name} = {show(value)}" for name, value in values.items())
+
+
+def names_in(by: str | Sequence[str] | None) -> list[str]:
+    """List the columns that ``by`` names, each once."""
+    return list(dict.fromkeys([] if by is None else [by] if isinstance(by, str) else by))
+
+
+def groups(model: BuiltModel, split: Sequence[str], x: str) -> list[Indices]:
+    """Return the rows of each combination of the ``split`` columns that occurs."""
+    if not split:
+        return [np.arange(len(model.data))]
+    for name in split:
+        require(name, model.data.columns, "by", "a column of the data")
+    if x in split:
+        raise SpecificationError(f"{x!r} is on the horizontal axis, so take it out of by.")
+    codes = np.column_stack([codes_of(model.data[name])[0] for name in split])
+    combinations, group = np.unique(codes, axis=0, return_inverse=True)
+    if len(combinations) > MOST_PANELS:
+        raise SpecificationError(
+            f"by={list(split)} splits the data into {len(combinations)} groups, and at most "
+            f"{MOST_PANELS} can be drawn. Choose columns with fewer values, or use plot_clusters."
+        )
+    return [np.flatnonzero(group.ravel() == g) for g in range(len(combinations))]
+
+
+def across(model: BuiltModel, split: Sequence[str], count: int) -> int | None:
+    """Give the last of several crossed factors a column of panels for each level."""
+    sizes = [model.data[name].nunique() for name in split]
+    return sizes[-1] if len(sizes) > 1 and np.prod(sizes) == count and sizes[-1] <= 6 else None

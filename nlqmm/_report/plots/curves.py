@@ -3,27 +3,74 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from nlqmm._checks import check_alpha
-from nlqmm._design.model import BuiltModel
-from nlqmm._errors import SpecificationError
+from nlqmm._checks import check_alpha, check_flag
+from nlqmm._inference.forecast import Forecaster
 from nlqmm._inference.view import FitView
 from nlqmm._report import wording
 from nlqmm._report.digits import confidence
 from nlqmm._report.plots import covariates
-from nlqmm._report.plots.canvas import GREY, Canvas, colours, key, points, require_matplotlib
+from nlqmm._report.plots.canvas import Canvas
+from nlqmm._report.plots.legend import labelled
+from nlqmm._report.plots.log_axes import LogAxes
+from nlqmm._report.plots.observations import Observations, censored_keys
+from nlqmm._report.plots.overlay import Key
+from nlqmm._report.plots.style import GREY, colours, dash, key, require_matplotlib
 from nlqmm._typing import Array, Indices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS = 48
-_DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (1, 4)))
+
+class _FittedCurves:
+    """The curves at u = 0. With no random effects, they are the population's."""
+
+    def __init__(self, results: Sequence[FitView], seen: Observations) -> None:
+        first, model = results[0], results[0].model
+        self._results, self._back = results, seen.back
+        self.columns = covariates.predictors(model)
+        self.levels = [seen.level(res) for res in results]
+        self.caption = [first.estimator.caption.format(s="s" * (len(results) > 1))]
+        if model.random_names and first.tau is not None:
+            kind = "the range" if len(results) > 1 else "a centile"
+            self.caption.append(f"Not {kind} of all the points, as clusters differ")
+        self.caption += seen.remarks(first)
+
+    def at(self, frame: pd.DataFrame, alpha: float | None) -> list[Array]:
+        """Return each level's curve (n, 1), or with ``alpha`` the curve and its band (n, 3)."""
+        found = []
+        for res in self._results:
+            if alpha is None:
+                values = res.predict(frame, level=0).to_numpy()[:, None]
+            else:
+                values = _with_ends(res.get_prediction(frame, level=0, alpha=alpha))
+            found.append(self._back(values, frame))
+        return found
+
+
+class _Centiles:
+    """The forecasts for a cluster of which nothing is known."""
+
+    def __init__(self, results: Sequence[FitView], back_transform: bool) -> None:
+        first = results[0]
+        self._results = results
+        self._forecaster = Forecaster(first.analysis, "plot(population=True)", back_transform)
+        self.columns = list(first.model.forecast_columns)
+        self.levels = [wording.level(res, "τ") for res in results]
+        self.caption = [f"Centile curve{'s' * (len(results) > 1)} of the population"]
+
+    def at(self, frame: pd.DataFrame, alpha: float | None) -> list[Array]:
+        """Return the same as `_FittedCurves.at`."""
+        results = self._results
+        if alpha is None:
+            taus = [res.fit.settings.level for res in results]
+            return list(self._forecaster.forecast(frame, 0, None, taus).to_numpy().T[:, :, None])
+        positions, kind = [res.position for res in results], results[0].interval
+        return list(map(_with_ends, self._forecaster.bands(frame, 0, None, positions, alpha, kind)))
 
 
 def plot_curves(
@@ -33,16 +80,29 @@ def plot_curves(
     by: str | Sequence[str] | None = None,
     bands: bool | None = None,
     alpha: float = 0.05,
+    population: bool = False,
+    logx: bool = False,
+    logy: bool = False,
+    back_transform: bool = False,
     ax: Any = None,
 ) -> Any:
-    """Draw the curves at u = 0; see ``Reports.plot``."""
+    """Draw the curves of a typical cluster or of the population; see ``Reports.plot``."""
     require_matplotlib()
     check_alpha(alpha)
-    model = results[0].model
+    first, model = results[0], results[0].model
+    seen = Observations(model, back_transform)
+    centiles_already = not model.random_names and first.tau and first.fit.estimate.full is None
+    source: _Centiles | _FittedCurves
+    if check_flag("population", population) and not centiles_already:
+        source = _Centiles(results, back_transform)
+    else:
+        source = _FittedCurves(results, seen)
     along = covariates.curve_abscissa(model, x)
-    split = list(dict.fromkeys([] if by is None else [by] if isinstance(by, str) else by))
-    groups = _groups(model, split, along.name)
-    others = [name for name in covariates.predictors(model) if name not in (along.name, *split)]
+    logs = LogAxes(along, seen, logx, logy)
+    split = covariates.names_in(by)
+    groups = covariates.groups(model, split, along.name)
+    read = dict.fromkeys([*source.columns, *seen.columns])
+    others = [name for name in read if name not in (along.name, *split)]
     # A covariate that the split fixes, such as a subject's dose, keeps each group's own value.
     own = [
         name
@@ -55,92 +115,69 @@ def plot_curves(
 
     overlay = len(groups) > 1 and ax is not None and np.size(ax) == 1
     count = 1 if overlay else len(groups)
-    canvas = Canvas(ax, count, "group of by", columns=_across(model, split, count), share=True)
-    levels = [wording.level(res, "τ") for res in results]
-    tints = colours(len(groups) if overlay else len(results))
-    dashes = [dash for dash, _ in zip(cycle(_DASHES if overlay else "-"), results)]
-    endog = model.endog.to_numpy()
+    columns = covariates.across(model, split, count)
+    canvas = Canvas(ax, count, "group of by", columns=columns, share=True)
+    # Colour stands for the level, unless groups share a panel: then dashes do.
+    tints = colours(len(groups)) if overlay else colours(len(results), canvas.taken)
+    dashes = [dash(canvas.taken + k if overlay else canvas.earlier) for k in range(len(results))]
     names = []
     for g, rows in enumerate(groups):
         panel = canvas.axes[0 if overlay else g]
         names.append(covariates.settings({n: model.data[n].iloc[rows[0]] for n in split + own}))
-        points(panel, along.values[rows], endog[rows], tints[g] if overlay else GREY)
-        at, frame = along.grid(model.data, rows)
+        if not _shown(panel, along.values, seen, rows):
+            colour = tints[g] if overlay else tints[0] if canvas.earlier else GREY
+            seen.draw(panel, along.values, rows, colour)
+        at, frame = along.grid(model.data, rows, logs.x)
         for name, value in held.items():
             frame[name] = value
-        for k, res in enumerate(results):
-            style = {
-                "color": tints[g if overlay else k],
-                "linestyle": dashes[k],
-                "label": f"{levels[k]}, {names[g]}" if overlay else levels[k],
-            }
+        for k, values in enumerate(source.at(frame, alpha if bands else None)):
+            style = {"color": tints[g if overlay else k], "linestyle": dashes[k]}
             aside = 0.0
             if along.levels is not None:
                 # Beside the data, and beside each other, so that no interval hides another.
-                aside = 0.3 * (k + 1) / (len(results) + 1)
+                aside = 0.3 * (k + 1) / (len(results) + 1) * (-1) ** canvas.earlier
                 style |= {"marker": "o"} if overlay else {"marker": "o", "linestyle": "none"}
-            _curve(panel, res, at + aside, frame, alpha if bands else None, style)
+            label = f"{source.levels[k]}, {names[g]}" if overlay else source.levels[k]
+            _curve(panel, at + aside, values, label, style)
         along.mark(panel)
         if not overlay:
             canvas.title(panel, names[g])
 
-    keys = _keys(levels, names if overlay else [], tints, dashes)
-    caption = [results[0].estimator.caption.format(s="s" * (len(results) > 1))]
+    curves = [
+        (key(color="k" if overlay else tints[k], linestyle=dashes[k]), level)
+        for k, level in enumerate(source.levels)
+    ]
+    keys: list[Key] = []
+    if overlay:
+        keys += [(key(color=tint), name) for tint, name in zip(tints, names, strict=True)]
     if bands:
         shade = key(color=GREY, alpha=0.3, linewidth=7)
         keys.append((shade, f"{confidence(alpha)} pointwise confidence"))
-    if held:
-        caption.append(f"Held at {covariates.settings(held)}")
-    canvas.label(along.name, model.response)
-    canvas.explain(caption, keys)
+    panels = [np.concatenate(groups)] if overlay else groups
+    keys += censored_keys(seen.sides) + seen.draw_limits(canvas.axes, panels)
+    logs.apply(canvas.axes)
+    canvas.label(along.name, seen.name)
+    caption = source.caption + [f"Held at {covariates.settings(held)}"] * bool(held)
+    canvas.explain(first.method, caption, curves, keys)
     return canvas.drawn()
 
 
-def _curve(
-    ax: Axes, res: FitView, at: Array, frame: pd.DataFrame, alpha: float | None, style: dict
-) -> None:
-    ax.plot(at, res.predict(frame, level=0).to_numpy(), linewidth=1.8, zorder=3, **style)
-    if alpha is None:
-        return
-    band = res.get_prediction(frame, level=0, alpha=alpha)
-    lower, upper = band["lower"].to_numpy(), band["upper"].to_numpy()
-    if "marker" in style:
-        ax.vlines(at, lower, upper, color=style["color"], linewidth=6, alpha=0.3)
-    else:
-        ax.fill_between(at, lower, upper, color=style["color"], alpha=0.18, linewidth=0)
+def _with_ends(table: pd.DataFrame) -> Array:
+    return table[["predicted", "lower", "upper"]].to_numpy()
 
 
-def _keys(
-    levels: Sequence[str], groups: Sequence[str], tints: Sequence[Any], dashes: Sequence[Any]
-) -> list[tuple[Any, str]]:
-    """Colour stands for the level, unless groups share a panel: then dashes do."""
-    if not groups:
-        return [(key(color=tint), level) for tint, level in zip(tints, levels, strict=True)]
-    return [
-        *((key(color=tint), name) for tint, name in zip(tints, groups, strict=True)),
-        *((key(color="k", ls=dash), level) for dash, level in zip(dashes, levels, strict=True)),
-    ]
+def _shown(ax: Axes, x: Array, seen: Observations, rows: Indices) -> bool:
+    """Tell whether an earlier fit has drawn these very rows."""
+    observed = rows[seen.sides[rows] == 0]
+    dots = np.column_stack([x[observed], seen.values[observed]])
+    drawn = (each.get_offsets() for each in ax.collections)
+    return len(dots) > 0 and any(np.array_equal(each, dots) for each in drawn)
 
 
-def _groups(model: BuiltModel, split: Sequence[str], x: str) -> list[Indices]:
-    """Return the rows of each combination of the ``split`` columns that occurs."""
-    if not split:
-        return [np.arange(len(model.data))]
-    for name in split:
-        covariates.require(name, model.data.columns, "by", "a column of the data")
-    if x in split:
-        raise SpecificationError(f"{x!r} is on the horizontal axis, so take it out of by.")
-    codes = np.column_stack([covariates.codes_of(model.data[name])[0] for name in split])
-    combinations, group = np.unique(codes, axis=0, return_inverse=True)
-    if len(combinations) > _MOST_PANELS:
-        raise SpecificationError(
-            f"by={list(split)} splits the data into {len(combinations)} groups, and at most "
-            f"{_MOST_PANELS} can be drawn. Choose columns with fewer values, or use plot_clusters."
-        )
-    return [np.flatnonzero(group.ravel() == g) for g in range(len(combinations))]
-
-
-def _across(model: BuiltModel, split: Sequence[str], count: int) -> int | None:
-    """Give the last of several crossed factors a column of panels for each level."""
-    sizes = [model.data[name].nunique() for name in split]
-    return sizes[-1] if len(sizes) > 1 and np.prod(sizes) == count and sizes[-1] <= 6 else None
+def _curve(ax: Axes, at: Array, values: Array, label: str, style: dict[str, Any]) -> None:
+    curve, *ends = values.T
+    labelled(ax.plot(at, curve, linewidth=1.8, zorder=3, **style)[0], label)
+    if ends and "marker" in style:
+        ax.vlines(at, ends[0], ends[1], color=style["color"], linewidth=6, alpha=0.3)
+    elif ends:
+        ax.fill_between(at, ends[0], ends[1], color=style["color"], alpha=0.18, linewidth=0)

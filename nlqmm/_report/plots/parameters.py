@@ -1,20 +1,27 @@
-"""Plots of what was estimated: coefficients, random effects and the path to them."""
+"""Plots of what was estimated: coefficients and random effects."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from nlqmm._checks import check_alpha
 from nlqmm._errors import SpecificationError
 from nlqmm._inference.view import FitView
 from nlqmm._report import escape, wording
 from nlqmm._report.digits import confidence, short
-from nlqmm._report.plots.canvas import GREY, LITERAL, Canvas, colours, key, require_matplotlib
+from nlqmm._report.plots.canvas import Canvas
 from nlqmm._report.plots.covariates import require, show
+from nlqmm._report.plots.overlay import record_of
+from nlqmm._report.plots.style import GREY, LITERAL, colours, key, require_matplotlib
+from nlqmm._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_LABELS = 60
 _LEVELS_FOR_A_BAND = 5
@@ -42,7 +49,7 @@ def plot_coefficients(
     taus = [0.5 if res.tau is None else res.tau for res in results]
     intervals = [res.conf_int(alpha) for res in results]
     canvas = Canvas(ax, len(chosen), "coefficient", size=(2.9, 2.2))
-    (tint,) = colours(1)
+    (tint,) = colours(1, canvas.taken)
     for panel, name in zip(canvas.axes, chosen, strict=True):
         lower, upper = np.array([ends.loc[name, ["lower", "upper"]] for ends in intervals]).T
         panel.plot(taus, [res.params[name] for res in results], "o-", color=tint, markersize=5)
@@ -53,11 +60,17 @@ def plot_coefficients(
         if panel.get_ylim()[0] < 0 < panel.get_ylim()[1]:
             panel.axhline(0, color=GREY, linewidth=0.8, zorder=1)
         panel.set_xlim(0, 1)
-        if len(taus) <= _LEVELS_FOR_A_BAND and np.all(np.diff(taus) > 0.12):
+        if canvas.earlier:
+            panel.set_xticks(np.linspace(0, 1, 5), ["0", "0.25", "0.5", "0.75", "1"])
+        elif len(taus) <= _LEVELS_FOR_A_BAND and np.all(np.diff(taus) > 0.12):
             panel.set_xticks(taus, ["mean"] if mean else [short(tau) for tau in taus])
         canvas.title(panel, name)
-    canvas.label("Fitted curve" if mean else "Quantile level τ", "Estimate")
-    canvas.explain([f"Coefficients with {confidence(alpha)} confidence intervals"])
+    canvas.label("Fitted curve" if mean and not canvas.earlier else "Quantile level τ", "Estimate")
+    caption = [
+        f"Coefficients with {confidence(alpha)} confidence intervals",
+        results[0].estimator.caption.format(s="s" * (len(results) > 1)),
+    ]
+    canvas.explain(results[0].method, caption, [(key(color=tint, marker="o"), "")], listed=False)
     return canvas.drawn()
 
 
@@ -70,60 +83,74 @@ def plot_random_effects(results: Sequence[FitView], *, alpha: float = 0.05, ax: 
         raise SpecificationError(
             "This fit has no random effects to draw. Use nlqmm.fit or nlqmm.nlme with group=."
         )
-    count = len(model.clusters)
-    named = count <= _MOST_LABELS
-    height = max(2.8, count * (0.1 + 0.04 * len(results)) + 0.6) if named else 4
-    canvas = Canvas(ax, len(model.random_names), "random effect", size=(3, height), columns=3)
+    tables = [(_by_level(r, r.random_effects), _by_level(r, r.random_effects_sd)) for r in results]
+    panels = [(group, name) for group, table in tables[0][0].items() for name in table.columns]
+    counts = [len(tables[0][0][group]) for group, _ in panels]
+    height = max(
+        max(2.8, count * (0.1 + 0.04 * len(results)) + 0.6) if count <= _MOST_LABELS else 4
+        for count in counts
+    )
+    canvas = Canvas(ax, len(panels), "random effect", size=(3, height), columns=3)
     z = NormalDist().inv_cdf(1 - alpha / 2)
-    tints = colours(len(results))
-    stroke, opacity = (1.1, 0.7) if named else (0.5, 0.3)
-    shifts = (np.arange(len(results)) - (len(results) - 1) / 2) * 0.7 / len(results)
-    for panel, name in zip(canvas.axes, model.random_names, strict=True):
-        effects = np.array([res.random_effects[name] for res in results])
-        order = np.argsort(effects.mean(axis=0), kind="stable")
-        ranks = np.arange(1, count + 1)
-        for res, u, tint, shift in zip(results, effects[:, order], tints, shifts, strict=True):
-            look: dict[str, Any] = {"color": tint, "rasterized": count > 2000}
-            half = z * res.random_effects_sd[name].to_numpy()[order]
-            panel.hlines(ranks + shift, u - half, u + half, linewidth=stroke, alpha=opacity, **look)
-            panel.plot(u, ranks + shift, "o", markersize=4 if named else 1.5, **look)
-        panel.axvline(0, color=GREY, linewidth=0.8, zorder=1)
-        if named:
-            labels = [escape.plain(show(label)) for label in results[0].random_effects.index[order]]
-            panel.set_yticks(ranks, labels, fontsize="small", **LITERAL)
-            panel.set_ylim(0.3, count + 0.7)
-        canvas.title(panel, name)
-    canvas.label("Random effect", str(model.group) if named else f"Rank of {model.group}")
-    keys = [
-        (key(color=t, marker="o"), wording.level(r, "τ"))
-        for t, r in zip(tints, results, strict=True)
+    tints = colours(len(results), canvas.taken)
+    nested = len(model.level_names) > 1
+    for panel, (group, name) in zip(canvas.axes, panels, strict=True):
+        effects = [values[group][name] for values, _ in tables]
+        halves = [z * sds[group][name].to_numpy() for _, sds in tables]
+        _caterpillar(panel, effects, halves, tints, canvas.earlier)
+        canvas.title(panel, f"{name} of each {group}" if nested else name)
+    sides = [
+        "Rank of " * (count > _MOST_LABELS) + "/".join(map(str, tables[0][0][group].index.names))
+        for (group, _), count in zip(panels, counts, strict=True)
     ]
-    keys = [] if results[0].tau is None else keys
-    kind = wording.sentence(results[0].estimator.effects)
-    canvas.explain([f"{kind}s with {confidence(alpha)} intervals"], keys)
+    canvas.label("Random effect", sides if nested else sides[0])
+    curves = [
+        (key(color=tint, marker="o"), wording.level(res, "τ"))
+        for tint, res in zip(tints, results, strict=True)
+    ]
+    caption = [
+        f"{wording.sentence(results[0].estimator.effects)}s with {confidence(alpha)} intervals",
+        "Each {0} against a typical one, and each {1} against its own {0}".format(
+            *model.level_names
+        )
+        if nested
+        else "How far each cluster lies from a typical one",
+    ]
+    canvas.explain(results[0].method, caption, curves, listed=results[0].tau is not None)
     return canvas.drawn()
 
 
-def plot_convergence(results: Sequence[FitView], *, ax: Any = None) -> Any:
-    """Draw the log-likelihood step by step; see ``Reports.plot_convergence``."""
-    require_matplotlib()
-    from matplotlib.ticker import MaxNLocator
+def _by_level(result: FitView, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    parts = result.by_group(table)
+    return parts if isinstance(parts, dict) else {str(result.model.group): parts}
 
-    canvas = Canvas(ax, len(results), "quantile level")
-    stages = list(dict.fromkeys(stage for res in results for stage in res.history["stage"]))
-    tints = dict(zip(stages, colours(len(stages)), strict=True))
-    for panel, res in zip(canvas.axes, results, strict=True):
-        history = res.history
-        steps = history.index.to_numpy()
-        for stage in dict.fromkeys(history["stage"]):
-            # Stages may maximise different things, so no line joins one to the next.
-            loglik = np.where(history["stage"] == stage, history["loglik"], np.nan)
-            panel.plot(steps, loglik, "o-", color=tints[stage], markersize=4, label=stage)
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        panel.ticklabel_format(axis="y", useOffset=False)
-        outcome = "converged" if res.converged else "did not converge"
-        canvas.title(panel, f"{wording.level(res, 'τ')}: {outcome}")
-    canvas.label("Step", "Log-likelihood")
-    keys = [(key(color=tint, marker="o"), stage) for stage, tint in tints.items()]
-    canvas.explain([f"Convergence of {results[0].method}"], keys)
-    return canvas.drawn()
+
+def _caterpillar(
+    ax: Axes,
+    effects: Sequence[pd.Series],
+    halves: Sequence[Array],
+    tints: Sequence[Any],
+    earlier: int,
+) -> None:
+    """Draw one effect at each level, with the clusters in the order of their average."""
+    labels, record = effects[0].index.tolist(), record_of(ax)
+    if not record.order:
+        record.order = [labels[at] for at in np.argsort(np.mean(effects, axis=0), kind="stable")]
+    # An earlier fit's clusters keep their places, so that its points keep their labels.
+    record.order = list(dict.fromkeys([*record.order, *labels]))
+    count, places = len(record.order), {label: at for at, label in enumerate(record.order, 1)}
+    ranks = np.array([places[label] for label in labels])
+    order, named = np.argsort(ranks), count <= _MOST_LABELS
+    stroke, opacity = (1.1, 0.7) if named else (0.5, 0.3)
+    step = min(0.7, 0.08 * count) / len(effects)
+    shifts = (np.arange(len(effects)) - (len(effects) - 1) / 2 + earlier / (earlier + 2)) * step
+    for values, half, tint, shift in zip(effects, halves, tints, shifts, strict=True):
+        look: dict[str, Any] = {"color": tint, "rasterized": count > 2000}
+        u, reach, at = values.to_numpy()[order], half[order], ranks[order] + shift
+        ax.hlines(at, u - reach, u + reach, linewidth=stroke, alpha=opacity, **look)
+        ax.plot(u, at, "o", markersize=4 if named else 1.5, **look)
+    ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
+    if named:
+        texts = [escape.plain(show(label)) for label in record.order]
+        ax.set_yticks(range(1, count + 1), texts, fontsize="small", **LITERAL)
+        ax.set_ylim(0.3, count + 0.7)

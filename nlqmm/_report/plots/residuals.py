@@ -3,25 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from nlqmm._design.model import BuiltModel
+from nlqmm._inference.targets import INNERMOST, depth_of
 from nlqmm._inference.view import FitView
 from nlqmm._report import wording
 from nlqmm._report.plots import covariates
-from nlqmm._report.plots.canvas import LITERAL, Canvas, colours, points, require_matplotlib
-from nlqmm._typing import Array, Indices
+from nlqmm._report.plots.bins import averages, bin_rows
+from nlqmm._report.plots.canvas import Canvas
+from nlqmm._report.plots.observations import censored_keys, points
+from nlqmm._report.plots.style import colours, key, require_matplotlib
+from nlqmm._typing import Array
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+_TARGET: dict[str, Any] = {"color": "k", "linewidth": 0.8, "linestyle": "--"}
 
-_MOST_BINS = 12
-_ROWS_A_BIN = 20
+
+class _Below(NamedTuple):
+    """Each row's part (N,) in the share below a curve.
+
+    ``undecided`` rows lie on the curve, or are censored on a side that leaves it open. ``target``
+    is the share that a right model has, if there is one.
+    """
+
+    share: Array
+    undecided: Array
+    target: float | None
+    expected: bool = False
 
 
 def plot_residuals(
-    results: Sequence[FitView], x: str | None = None, *, level: int = 1, ax: Any = None
+    results: Sequence[FitView], x: str | None = None, *, level: int = INNERMOST, ax: Any = None
 ) -> Any:
     """Draw the residuals along a column; see ``Reports.plot_residuals``."""
     require_matplotlib()
@@ -29,72 +43,69 @@ def plot_residuals(
     if x is not None:
         covariates.require(x, model.data.columns, "x", "a column of the data")
     name = covariates.main_covariate(model) if x is None else x
-    fitted = [res.predict(level=level) for res in results]
-    endog = model.endog.to_numpy()
+    depth = depth_of(model, level) * bool(model.random_names)
+    endog, sides = model.endog.to_numpy(), model.to_user(model.problem.sides)
     weights = model.to_user(model.problem.row_weights)
 
-    canvas = Canvas(ax, len(results), "quantile level", size=(3.6, 3.8))
-    origin = " at u = 0" if model.random_names and not level else ""
-    canvas.label(name or f"Fitted {model.response}", f"Residual of {model.response}{origin}")
-    tints = colours(len(results))
-    for panel, res, curve, tint in zip(canvas.axes, results, fitted, tints, strict=True):
+    canvas = Canvas(ax, len(results), "quantile level", size=(3.6, 3.8), columns=3)
+    canvas.label(name or f"Fitted {model.response}", f"Residual of {model.response}")
+    tints = colours(len(results), canvas.taken)
+    for panel, res, tint in zip(canvas.axes, results, tints, strict=True):
+        curve = res.predict(level=level)
         along = covariates.Abscissa.of(model, name) if name else covariates.Abscissa("", curve)
-        known = np.isfinite(along.values)
-        at, resid = along.values[known], (endog - curve.to_numpy())[known]
-        points(panel, at, resid, tint)
+        known, resid = np.isfinite(along.values), endog - curve.to_numpy()
+        points(panel, along.values[known], resid[known], sides[known], tint)
         panel.axhline(0, color="k", linewidth=0.8)
         along.mark(panel)
-        _shares(_strip(panel), res, at, resid, weights[known], along.levels is not None, tint)
+
+        below, factor = _below(res, depth, resid, sides), along.levels is not None
+        strip = canvas.strip(panel, "Expected\nshare below" if below.expected else "Share below")
+        parts = np.column_stack([along.values, below.share, below.undecided])
+        middle, share, undecided = averages(parts, weights, bin_rows(along.values, each=factor)).T
+        strip.plot(middle, share, "o" if factor else "o-", color=tint, markersize=4)
+        strip.vlines(middle, share, share + undecided, color=tint, linewidth=4, alpha=0.3)
+        if below.target is not None:
+            strip.axhline(below.target, **_TARGET)
+        _, share, undecided = averages(parts, weights, [np.flatnonzero(known)])[0]
+        heading = f"{wording.level(res, 'τ')}: {share:.1%} {'expected ' * below.expected}below"
+        if undecided:
+            heading += f", {undecided:.1%} {'undecided' if sides.any() else 'on the curve'} (bars)"
+        canvas.title(panel, "" if canvas.earlier else heading)
+
+    # The titles name the levels, until another fit shares the panels.
+    curves = [
+        (key(color=tint, marker="o"), wording.level(res, "τ"))
+        for res, tint in zip(results, tints, strict=True)
+    ]
+    caption = _caption(model, depth, below, results[0].tau is None)
+    canvas.explain(results[0].method, caption, curves, censored_keys(sides), listed=False)
     return canvas.drawn()
 
 
-def _shares(
-    ax: Axes, res: FitView, x: Array, resid: Array, weights: Array, factor: bool, tint: Any
-) -> None:
-    """Draw the share of rows below the curve, and a bar above it for those on the curve."""
-    # These two fits pass through some rows, which the last of the smoothing moves a little.
+def _below(res: FitView, depth: int, resid: Array, sides: Array) -> _Below:
+    mixed = bool(res.model.random_names)
+    own = depth == len(res.model.level_names) if mixed else sides.any()
+    if own and (chances := res.chances_below()) is not None:
+        return _Below(chances, np.zeros(len(chances)), res.tau, expected=True)
+    # Such fits pass through some rows, which the last of the smoothing moves a little.
     near = 1e-3 if res.estimator.interpolates else 0
-    on = np.abs(resid) <= near * np.median(np.abs(resid))
-    below = (resid < 0) & ~on
-    bins = _bins(x, factor)
-    middle, lower, upper = (
-        np.bincount(bins, weights * values) / np.bincount(bins, weights)
-        for values in (x, below, below | on)
-    )
-    ax.plot(middle, lower, "o" if factor else "o-", color=tint, markersize=4)
-    ax.vlines(middle, lower, upper, color=tint, linewidth=4, alpha=0.3)
-    if res.tau is not None:
-        ax.axhline(res.tau, color="k", linewidth=0.8, linestyle="--")
-    heading = f"{wording.level(res, 'τ')}: {np.average(below, weights=weights):.1%} below the curve"
-    if on.any():
-        heading += f",\n{np.average(on, weights=weights):.1%} on it (bars)"
-    ax.set_title(heading, fontsize="medium", **LITERAL)
+    undecided = (np.abs(resid) <= near * np.median(np.abs(resid))) | (sides * resid > 0)
+    return _Below(1.0 * ((resid < 0) & ~undecided), 1.0 * undecided, None if mixed else res.tau)
 
 
-def _bins(x: Array, factor: bool) -> Indices:
-    """Number each row's bin. Tied positions stay in one bin."""
-    seen, bins = np.unique(x, return_inverse=True)
-    if factor or len(seen) <= _MOST_BINS:
-        return bins
-    count = int(np.clip(len(x) // _ROWS_A_BIN, 3, _MOST_BINS))
-    edges = np.quantile(x, np.arange(1, count) / count)
-    return np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
-
-
-def _strip(ax: Axes) -> Axes:
-    """Give the top of a panel to new Axes for shares."""
-    figure: Any = ax.figure
-    cell = ax.get_subplotspec()
-    if cell is None:
-        left, bottom, width, height = ax.get_position().bounds
-        ax.set_position((left, bottom, width, 0.66 * height))
-        strip = figure.add_axes((left, bottom + 0.72 * height, width, 0.28 * height), sharex=ax)
+def _caption(model: BuiltModel, depth: int, below: _Below, mean: bool) -> list[str]:
+    if not model.random_names:
+        whose = "the population's curve"
+    elif depth:
+        whose = f"each {model.level_names[depth - 1]}'s own curve"
     else:
-        parts = cell.subgridspec(2, 1, height_ratios=(1, 2.4))
-        ax.set_subplotspec(parts[1])
-        strip = figure.add_subplot(parts[0], sharex=ax)
-    for side, spine in ax.spines.items():
-        strip.spines[side].set_visible(spine.get_visible())
-    strip.set(ylim=(-0.05, 1.05), yticks=(0, 0.5, 1), ylabel="Share below")
-    strip.tick_params(labelbottom=False)
-    return strip
+        whose = "the curve of a typical cluster (u = 0)"
+    caption = [f"Residuals from {whose}"]
+    if below.expected:
+        allowed = "its uncertainty" if model.random_names else "the censoring"
+        caption.append(f"Top: the share of rows expected below it, given {allowed}")
+    if below.target is not None:
+        caption.append("Fitting pulls the overall share toward τ (dashed), so look for a trend")
+    elif not mean:
+        caption.append("The share below it need not be near τ, even if the model is right")
+    return caption

@@ -1,0 +1,170 @@
+"""The visual predictive check."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nlqmm._checks import check_alpha, check_whole
+from nlqmm._errors import SpecificationError
+from nlqmm._inference.forecast import Forecaster
+from nlqmm._inference.view import FitView
+from nlqmm._report import wording
+from nlqmm._report.digits import confidence
+from nlqmm._report.plots import covariates
+from nlqmm._report.plots.bins import averages, bin_rows, centiles, check_bins
+from nlqmm._report.plots.canvas import Canvas
+from nlqmm._report.plots.legend import labelled
+from nlqmm._report.plots.log_axes import LogAxes
+from nlqmm._report.plots.observations import CENSORED, Observations, censored_keys
+from nlqmm._report.plots.style import GREY, colours, key, require_matplotlib
+from nlqmm._typing import Array, Indices
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BLOCK_VALUES = 2_000_000  # rows times simulations that are held in memory at once
+_OUTSIDE: dict[str, Any] = {
+    "color": "k",
+    "marker": "o",
+    "markersize": 10,
+    "fillstyle": "none",
+    "linestyle": "none",
+}
+
+
+def plot_check(
+    results: Sequence[FitView],
+    x: str | None = None,
+    *,
+    by: str | Sequence[str] | None = None,
+    bins: int | Sequence[float] | None = None,
+    n: int = 500,
+    seed: int = 0,
+    alpha: float = 0.05,
+    logx: bool = False,
+    logy: bool = False,
+    back_transform: bool = False,
+    ax: Any = None,
+) -> Any:
+    """Draw observed centiles against simulated ones; see ``Reports.plot_check``."""
+    require_matplotlib()
+    alpha, n, seed = check_alpha(alpha), check_whole("n", n, 2), check_whole("seed", seed, 0)
+    first, model = results[0], results[0].model
+    forecaster = Forecaster(first.analysis, "plot_check", back_transform)
+    name = covariates.main_covariate(model) if x is None else x
+    if name is None:
+        raise SpecificationError("The model has no covariate to bin by. Name a column as x.")
+    covariates.require(name, model.data.columns, "x", "a column of the data")
+    along, seen = covariates.Abscissa.of(model, name), Observations(model, back_transform)
+    logs, factor = LogAxes(along, seen, logx, logy), along.levels is not None
+    split = covariates.names_in(by)
+    groups, binned = _binned(along, covariates.groups(model, split, name), bins, logs.x)
+
+    weights = model.to_user(model.problem.row_weights)
+    taus = [res.fit.settings.level for res in results]
+    every = [rows for own in binned for rows in own]
+    observed = _statistics(seen.values[:, None], seen.sides[:, None], weights, every, taus)[..., 0]
+    sets = _simulations(forecaster, seen, n, seed)
+    simulated = np.concatenate([_statistics(*each, weights, every, taus) for each in sets], axis=-1)
+    ends = np.nanquantile(simulated, [alpha / 2, 1 - alpha / 2], axis=-1)
+    # A centile is itself censored if it would move with the censored rows.
+    moved = seen.values - seen.sides * (np.ptp(seen.values) or 1.0)
+    shift = (
+        observed - _statistics(moved[:, None], seen.sides[:, None], weights, every, taus)[..., 0]
+    )
+    hidden = np.sign(shift) * (np.abs(shift) > 1e-9 * np.ptp(seen.values))
+    table = np.stack([observed, *ends, hidden])
+
+    limited = bool(np.nanmax(simulated[:, -1]) > 0 or seen.sides.any())
+    columns = covariates.across(model, split, len(groups))
+    size = (3.6, 4.0 if limited else 3.0)
+    canvas = Canvas(ax, len(groups), "group of by", size, columns, share=True)
+    tints, levels = colours(len(results), canvas.taken), [wording.level(r, "τ") for r in results]
+    parts = np.split(table, np.cumsum([len(own) for own in binned])[:-1], axis=1)
+    outside = False
+    for panel, rows, own, part in zip(canvas.axes, groups, binned, parts, strict=True):
+        seen.draw(panel, along.values, rows, "0.7")
+        at = np.array([np.median(along.values[each]) for each in own])
+        joined = not factor and len(at) > 1
+        for k, tint in enumerate(tints):
+            aside = 0.3 * (k + 1) / (len(tints) + 1) * factor
+            outside |= _draw(panel, at + aside, part[..., k], tint, joined, levels[k])
+        if limited:
+            strip = canvas.strip(panel, "Share\ncensored")
+            outside |= _draw(strip, at, part[..., -1], "0.2", joined, "censored")
+        along.mark(panel)
+        canvas.title(panel, covariates.settings({c: model.data[c].iloc[rows[0]] for c in split}))
+
+    curves = [
+        (key(color=tint, marker="o", markersize=4), f"observed, {level}")
+        for tint, level in zip(tints, levels, strict=True)
+    ]
+    keys = [(key(color=GREY, alpha=0.3, linewidth=7), f"{confidence(alpha)} of simulations")]
+    keys += [(key(**_OUTSIDE), "outside its band")] * outside
+    keys += censored_keys(seen.sides) + seen.draw_limits(canvas.axes, groups)
+    logs.apply(canvas.axes)
+    canvas.label(along.name, seen.name)
+    caption = [f"Centiles of the population: observed, and in {n} simulated studies"]
+    caption += ["The simulations are censored as the data are"] * limited
+    canvas.explain(first.method, caption, curves, keys)
+    return canvas.drawn()
+
+
+def _binned(
+    along: covariates.Abscissa, groups: Sequence[Indices], bins: Any, log: bool
+) -> tuple[list[Indices], list[list[Indices]]]:
+    """Return the groups that have a row in some bin, and the rows of each one's bins."""
+    bins, factor = check_bins(bins), along.levels is not None
+    if factor and bins is not None:
+        raise SpecificationError(f"Each level of {along.name!r} is a bin, so leave bins out.")
+    found = [
+        (rows, [rows[at] for at in bin_rows(along.values[rows], bins, each=factor, log=log)])
+        for rows in groups
+    ]
+    if not any(own for _, own in found):
+        raise SpecificationError(f"No value of {along.name!r} lies in any of the bins.")
+    return [rows for rows, own in found if own], [own for _, own in found if own]
+
+
+def _simulations(
+    forecaster: Forecaster, seen: Observations, n: int, seed: int
+) -> Iterator[tuple[Array, Array]]:
+    """Yield blocks of simulated responses (N, sets), censored as the data are, and their sides."""
+    low, high = (limit[:, None] for limit in seen.limits)
+    step, seeds = max(_BLOCK_VALUES // len(low), 1), np.random.default_rng(seed)
+    for done in range(0, n, step):
+        own = int(seeds.integers(2**62)) if done else seed
+        values = forecaster.simulate(None, min(step, n - done), own).to_numpy()
+        sides = 1 * ((values <= low) & np.isfinite(low)) - ((values >= high) & np.isfinite(high))
+        yield values.clip(low, high), sides
+
+
+def _statistics(
+    values: Array, sides: Array, weights: Array, bins: Sequence[Indices], taus: Sequence[float]
+) -> Array:
+    """Return each bin's centiles and then its share of censored rows: (bins, levels + 1, sets)."""
+    found = np.array([centiles(values[rows], weights[rows], taus) for rows in bins])
+    return np.concatenate([found, averages(sides != 0, weights, bins)[:, None]], axis=1)
+
+
+def _draw(ax: Axes, at: Array, table: Array, tint: Any, joined: bool, label: str) -> bool:
+    """Draw one statistic over its band, and return whether it ever lies outside."""
+    observed, lower, upper, hidden = table
+    if joined:
+        ax.fill_between(at, lower, upper, color=tint, alpha=0.22, linewidth=0)
+    else:
+        ax.vlines(at, lower, upper, color=tint, linewidth=7, alpha=0.3)
+    look = {"color": tint, "zorder": 3, "markersize": 4, "linestyle": "-" if joined else "none"}
+    (line,) = ax.plot(at, observed, marker="o", markevery=(hidden == 0).tolist(), **look)
+    labelled(line, label)
+    for side, (marker, _) in CENSORED.items():
+        if (own := hidden == side).any():
+            ax.scatter(at[own], observed[own], 45, "w", marker=marker, edgecolors=[tint], zorder=3)
+    slack = 1e-9 * np.abs(observed).max()
+    outside = (observed < lower - slack) | (observed > upper + slack)
+    if outside.any():
+        ax.plot(at[outside], observed[outside], zorder=4, **_OUTSIDE)
+    return bool(outside.any())

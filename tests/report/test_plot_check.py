@@ -1,0 +1,138 @@
+"""The visual predictive check."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from plotting import LEVELS, calibrated, decay, nested, plt, words
+from reporting import orange_levels
+
+import nlqmm
+from nlqmm._report.plots import check
+from nlqmm._report.plots.bins import bin_rows, centiles
+
+pytestmark = pytest.mark.filterwarnings("ignore::nlqmm.NlqmmWarning")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def observed(ax):
+    return [line for line in ax.lines if not line.get_label().startswith("_")]
+
+
+def bands(ax):
+    """Return each band's lower and upper end in every bin."""
+    edges = [each.get_paths()[0].vertices for each in ax.collections if "Poly" in str(type(each))]
+    return [pd.Series(edge[:, 1]).groupby(edge[:, 0]).agg(["min", "max"]) for edge in edges]
+
+
+def circled(ax):
+    return sum(len(line.get_xdata()) for line in ax.lines if line.get_fillstyle() == "none")
+
+
+def middle(statistics, alpha=0.05):
+    return statistics.quantile([alpha / 2, 1 - alpha / 2], axis=1).T
+
+
+def test_lines_and_bands_are_the_centiles_of_the_data_and_of_the_simulations():
+    res = calibrated()
+    data, simulated = res.model.data, res.simulate(n=60, seed=3)
+    for arm, ax in zip("ab", res.plot_check(by="arm", n=60, seed=3, alpha=0.2), strict=True):
+        own = data["arm"] == arm
+        assert ax.get_title() == f"arm = {arm}"
+        for tau, line, band in zip(LEVELS, observed(ax), bands(ax), strict=True):
+            centile = np.log(data["y"][own]).groupby(data["t"]).quantile(tau)
+            assert_allclose(line.get_xydata(), centile.reset_index())
+            assert_allclose(band, middle(simulated[own].groupby(data["t"]).quantile(tau), 0.2))
+
+
+def test_a_wrong_curve_is_shown_up_and_a_right_one_is_not():
+    assert circled(calibrated().plot_check(n=200)) <= 1
+    data = decay(100)
+    data["y"] *= np.exp(0.15 * (data["t"] - 2.5) ** 2)
+    wrong = nlqmm.lqmm("log(y) ~ t", data, LEVELS, group="id", method="calibrated")
+    assert circled(wrong.plot_check(n=200)) >= 9
+
+
+@pytest.mark.parametrize(
+    ("left", "flags", "back"),
+    [("log(y)", False, False), ("-log(y)", False, False), ("-log(y)", True, True)],
+)
+def test_simulations_are_censored_as_the_data_are(left, flags, back):
+    data = decay(40)
+    data["limit"] = 1.5 if flags else np.where(data["arm"] == "a", 1.0, 2.0)
+    data = data.assign(hidden=data["y"] <= data["limit"], y=np.maximum(data["y"], data["limit"]))
+    censored = "hidden" if flags else {"below": "limit"}
+    res = nlqmm.lqmm(f"{left} ~ t", data, 0.2, group="id", method="calibrated", censored=censored)
+    ax = res.plot_check(n=50, back_transform=back)
+    raw, t = res.simulate(n=50, back_transform=True), data["t"]
+    seen = raw.clip(lower=data["limit"], axis=0)
+    seen = seen if back else np.log(seen) * (-1 if left[0] == "-" else 1)
+    assert_allclose(bands(ax)[0], middle(seen.groupby(t).quantile(0.2)), atol=1e-9)
+    strip = ax.figure.axes[1]
+    assert_allclose(strip.lines[0].get_ydata(), data["hidden"].groupby(t).mean())
+    assert_allclose(bands(strip)[0], middle(raw.le(data["limit"], axis=0).groupby(t).mean()))
+    assert "limit of measurement" in words(ax)
+    if flags:
+        assert observed(ax)[0].get_markevery() == list(data["hidden"].groupby(t).mean() < 0.2)
+
+
+def test_blocks_of_simulations_differ(monkeypatch):
+    whole = bands(calibrated().plot_check(n=200))[1]
+    monkeypatch.setattr(check, "_BLOCK_VALUES", 600)
+    assert_allclose(bands(calibrated().plot_check(n=200))[1], whole, atol=0.06)
+
+
+def test_bins_by_number_by_edges_and_by_a_factor():
+    res = calibrated()[0.5]
+    assert list(observed(res.plot_check(bins=2, n=5))[0].get_xdata()) == [1, 4]
+    assert list(observed(res.plot_check(bins=[1, 2, 4], n=5))[0].get_xdata()) == [1, 3]
+    medians = np.log(res.model.data["y"]).groupby(res.model.data["arm"]).median()
+    assert_allclose(observed(res.plot_check("arm", n=5))[0].get_ydata(), medians)
+
+
+def test_nested_groups():
+    res = nested()
+    medians = res.simulate(n=40).groupby(res.model.data["x"]).median()
+    assert_allclose(bands(res.plot_check(n=40))[0], middle(medians))
+
+
+def test_bins_keep_a_visit_together():
+    visits = np.repeat([1.0, 2, 4, 8], [14, 17, 13, 16])
+    x = visits + np.random.default_rng(0).uniform(-0.1, 0.1, len(visits))
+    assert [set(visits[rows]) for rows in bin_rows(x)] == [{1}, {2}, {4}, {8}]
+
+
+def test_weighted_centiles_are_near_those_of_repeated_rows():
+    values = np.random.default_rng(0).normal(size=(400, 2))
+    weights = np.where(values[:, 0] > 0, 4, 1)
+    repeated = np.quantile(values.repeat(weights, axis=0), LEVELS, axis=0)
+    assert_allclose(centiles(values, 1.0 * weights, LEVELS), repeated, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bins": 0}, "bins"),
+        ({"bins": [3, 1]}, "rising edges"),
+        ({"bins": "auto"}, "rising edges"),
+        ({"bins": [10, 20]}, "No value of 't'"),
+        ({"x": "arm", "bins": 2}, "leave bins out"),
+        ({"x": "amr"}, "not a column"),
+        ({"n": 1}, "n must"),
+        ({"seed": -1}, "seed"),
+    ],
+)
+def test_bad_arguments_are_explained(options, message):
+    with pytest.raises(nlqmm.NlqmmError, match=message):
+        calibrated().plot_check(**options)
+    assert not plt.get_fignums()
+
+
+def test_other_methods_are_told_which_to_use():
+    with pytest.raises(nlqmm.SpecificationError, match=r"plot_check .*method='calibrated'"):
+        orange_levels().plot_check()
