@@ -123,9 +123,9 @@ class Reports(Results):
 
         The lines join the data's centiles, at the fit's levels, in bins along ``x``. The study is
         then simulated ``n`` times, with the same rows and new clusters, and each band holds the
-        middle ``1 - alpha`` of the simulated centiles. If the model is right, about a share
-        ``alpha`` of the observed centiles lie outside their bands, or fewer, since the model was
-        fitted to these data. Such centiles are circled. Neighbouring bins share clusters, so they
+        middle ``1 - alpha`` of the simulated centiles. An observed centile outside its band is
+        circled. If the model is right, that usually happens to far fewer than a share ``alpha`` of
+        them, since the model was fitted to these data. Neighbouring bins share clusters, so they
         tend to stray together. Rows count by their weights.
 
         With censored data, the simulations are censored at the same limits, and a centile that

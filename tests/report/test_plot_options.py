@@ -37,7 +37,7 @@ def test_population_bands_follow_the_same_rule_and_the_scatters_column_is_held()
     res = nlqmm.lqmm("log(y) ~ t", data, 0.9, group="id", method="calibrated", scatter="~ lab")
     assert len(res.plot(population=True).collections) == 1
     ax = booted(res, 8).plot(population=True, back_transform=True, alpha=0.2)
-    assert "Held at lab = B" in ax.get_title()
+    assert "Held at lab = B, though all rows are drawn" in ax.get_title()
     row = {"t": [5.0], "lab": ["B"]}
     expected = np.exp(res.get_forecast(row, level=0, alpha=0.2)[["lower", "upper"]].iloc[0])
     edge = ax.collections[1].get_paths()[0].vertices

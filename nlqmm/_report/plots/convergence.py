@@ -62,10 +62,10 @@ def plot_convergence(results: Sequence[FitView], *, ax: Any = None) -> Any:
         for stage, tint in tints.items()
     ]
     caption = [f"Log-likelihood at each step of the {first.method} fit"]
-    if full:
-        caption.append("These are the steps of the full model, which all levels share")
     if len(stages) > 1:
         caption.append("Stages compute it differently, so compare values only within one")
+    if full:
+        caption.append("These are the steps of the full model, which all levels share")
     canvas.explain(
         first.method, caption, [*curves, (key(**reported), "the reported log-likelihood")]
     )

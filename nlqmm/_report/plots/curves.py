@@ -157,7 +157,12 @@ def plot_curves(
     keys += censored_keys(seen.sides) + seen.draw_limits(canvas.axes, panels)
     logs.apply(canvas.axes)
     canvas.label(along.name, seen.name)
-    caption = source.caption + [f"Held at {covariates.settings(held)}"] * bool(held)
+    caption = list(source.caption)
+    if held:
+        # Centiles invite a count of the points beyond them, which other rows would spoil.
+        caption.append(
+            f"Held at {covariates.settings(held)}{', though all rows are drawn' * population}"
+        )
     canvas.explain(first.method, caption, curves, keys)
     return canvas.drawn()
 

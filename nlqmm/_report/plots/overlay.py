@@ -88,9 +88,9 @@ def merged(layers: Sequence[Layer]) -> tuple[list[str], list[Key]]:
     ]
     common = [line for line in layers[0].caption if all(line in each.caption for each in layers)]
     own = [
-        f"{name}: {'. '.join(rest)}"
+        line if k else f"{name}: {line}"
         for name, layer in zip(names, layers, strict=True)
-        if (rest := [line for line in layer.caption if line not in common])
+        for k, line in enumerate(line for line in layer.caption if line not in common)
     ]
     labels = [label for layer in layers for _, label in layer.curves]
     alike = not own and len(set(methods)) == 1 and all(labels) and len(set(labels)) == len(labels)

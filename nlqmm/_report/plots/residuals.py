@@ -105,7 +105,7 @@ def _caption(model: BuiltModel, depth: int, below: _Below, mean: bool) -> list[s
         allowed = "its uncertainty" if model.random_names else "the censoring"
         caption.append(f"Top: the share of rows expected below it, given {allowed}")
     if below.target is not None:
-        caption.append("Fitting pulls the overall share toward τ (dashed), so look for a trend")
+        caption.append("Fitting pulls the share toward τ (dashed), so look for a trend")
     elif not mean:
         caption.append("The share below it need not be near τ, even if the model is right")
     return caption

@@ -12,6 +12,7 @@ from nlqmm._report.table import wrap
 # Text properties under which a label is never read as mathematics or TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 GREY = "0.4"
+_UNBROKEN = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
 # Okabe and Ito's palette for colour-blind readers, without its faint yellow.
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (1, 4)))
@@ -53,11 +54,12 @@ def dash(position: int) -> Any:
 
 def lines(text: str, width: int) -> str:
     """Wrap a label, so that it does not run off the figure."""
+    text = text.replace(" = ", _UNBROKEN)
     found = wrap(text, width)
     # Lines of even length read better than a last line of one word.
     while len(found) > 1 and width > 1 and len(narrower := wrap(text, width - 1)) == len(found):
         found, width = narrower, width - 1
-    return "\n".join(found)
+    return "\n".join(found).replace(_UNBROKEN, " = ")
 
 
 def key(**style: Any) -> Any:
