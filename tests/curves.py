@@ -1,10 +1,11 @@
-"""Seeded data for twelve curves with varied true values, for tests and benchmarks."""
+"""Seeded data with varied true values for each self-starting model, and for two other curves."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy import exp, log
+from scipy.linalg import expm
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,33 @@ class Family:
 
 
 EARLY = (0.1, 0.25, 0.5, 0.8, 1.2, 2, 3, 4.5, 7, 10)
+
+
+def kinetics(x, lCl, lV1, lQ=-np.inf, lV2=0.0, lKa=None, duration=None):
+    """Solve the compartments' differential equations for a dose of 4, by the matrix exponential."""
+    x, k10, k12, k21, ka = np.broadcast_arrays(
+        x, exp(lCl - lV1), exp(lQ - lV1), exp(lQ - lV2), 0.0 if lKa is None else exp(lKa)
+    )
+    rates = np.zeros((len(x), 3, 3))  # the depot, the centre and the periphery
+    rates[:, 0, 0], rates[:, 1, 0] = -ka, ka
+    rates[:, 1, 1], rates[:, 1, 2], rates[:, 2, 1], rates[:, 2, 2] = -k10 - k12, k21, k12, -k21
+    if duration is None:
+        amounts = expm(rates * x[:, None, None])[:, 1, int(lKa is None)]
+    else:
+        pumping = rates + np.outer([0, 1 / duration, 0], [1, 0, 0])
+        during = expm(pumping * np.minimum(x, duration)[:, None, None])
+        amounts = (expm(rates * np.maximum(x - duration, 0)[:, None, None]) @ during)[:, 1, 0]
+    return 4 * amounts / exp(lV1)
+
+
+def beta_growth(x, wmax, te, tm):
+    return np.where(x < te, wmax * (1 + (te - x) / (te - tm)) * (x / te) ** (te / (te - tm)), wmax)
+
+
+DOSES = (0, 0.03, 0.1, 0.2, 0.4, 0.8, 1.5, 3, 5, 10)
+RICH = (0.05, 0.1, 0.2, 0.35, 0.5, 0.8, 1.2, 2, 3, 4.5, 7, 10)
+ONE = {"lCl": (-1, 0), "lV": (0.5, 1)}
+TWO = {"lCl": (-0.3, 0.2), "lV1": (-0.2, 0.2), "lQ": (0.1, 0.6), "lV2": (0.8, 1.3)}
 
 FAMILIES = {
     "SSasymp": Family(
@@ -103,6 +131,129 @@ FAMILIES = {
         {"A": (15, 30), "nu": (0.5, 2), "k": (0.8, 1.4), "x0": (3.5, 5.5)},
         {"A": 2.5, "x0": 0.5},
         by_hand=True,
+    ),
+    "SSemax": Family(
+        "SSemax(x, E0, Emax, ED50, h)",
+        lambda x, E0, Emax, ED50, h: E0 + Emax - Emax / (1 + (x / ED50) ** h),
+        {"E0": (0, 8), "Emax": (15, 30), "ED50": (0.4, 1.5), "h": (1, 3)},
+        {"E0": 1.5, "Emax": 2.5},
+        DOSES,
+        in_r=False,
+    ),
+    "SSll4": Family(
+        "SSll4(x, b, c, d, e)",
+        lambda x, b, c, d, e: c + (d - c) * x**-b / (x**-b + e**-b),
+        {"b": (-3, -1), "c": (0, 5), "d": (20, 30), "e": (0.4, 1.5)},
+        {"d": 2.5, "e": 0.08},
+        DOSES,
+        in_r=False,
+    ),
+    "SSll5": Family(
+        "SSll5(x, b, c, d, e, f)",
+        lambda x, b, c, d, e, f: c + (d - c) / (1 + (x / e) ** b) ** f,
+        {"b": (1.5, 3), "c": (0, 5), "d": (20, 30), "e": (0.3, 0.8), "f": (0.4, 1.5)},
+        {"d": 2.5},
+        DOSES,
+        in_r=False,
+    ),
+    "SSrichards": Family(
+        "SSrichards(x, Asym, xmid, k, nu)",
+        lambda x, Asym, xmid, k, nu: Asym / (1 + nu * exp(-k * (x - xmid))) ** (1 / nu),
+        {"Asym": (15, 30), "xmid": (3.5, 5.5), "k": (0.8, 1.4), "nu": (0.5, 2)},
+        {"Asym": 2.5, "xmid": 0.5},
+        in_r=False,
+    ),
+    "SSchapman": Family(
+        "SSchapman(x, Asym, k, m)",
+        lambda x, Asym, k, m: Asym * (1 - exp(-k * x)) ** m,
+        {"Asym": (15, 30), "k": (0.3, 0.7), "m": (1, 4)},
+        {"Asym": 2.5, "k": 0.05},
+        in_r=False,
+    ),
+    "SSbeta": Family(
+        "SSbeta(x, wmax, te, tm)",
+        beta_growth,
+        {"wmax": (15, 30), "te": (7, 9), "tm": (3, 5)},
+        {"wmax": 2.5, "tm": 0.4},
+        in_r=False,
+    ),
+    "SSlinplateau": Family(
+        "SSlinplateau(x, a, b, xs)",
+        lambda x, a, b, xs: np.where(x < xs, a + b * x, a + b * xs),
+        {"a": (0, 8), "b": (2, 5), "xs": (3, 7)},
+        {"a": 1.5, "xs": 0.5},
+        in_r=False,
+    ),
+    "SSquadplateau": Family(
+        "SSquadplateau(x, a, b, xs)",
+        lambda x, a, b, xs: a + b * xs / 2 - np.where(x < xs, b * (xs - x) ** 2 / (2 * xs), 0),
+        {"a": (0, 8), "b": (4, 8), "xs": (4, 8)},
+        {"a": 1.5, "b": 0.6},
+        in_r=False,
+    ),
+    "SSpreece": Family(
+        "SSpreece(x, h1, htheta, s0, s1, theta)",
+        lambda x, h1, htheta, s0, s1, theta: (
+            h1 - 2 * (h1 - htheta) / (exp(s0 * (x - theta)) + exp(s1 * (x - theta)))
+        ),
+        {
+            "h1": (170, 176),
+            "htheta": (155, 160),
+            "s0": (0.15, 0.2),
+            "s1": (1.8, 2.5),
+            "theta": (6, 7.5),
+        },
+        {"h1": 1.5, "theta": 0.4},
+        tuple(np.linspace(0.5, 10, 14)),
+        in_r=False,
+    ),
+    "SSbolus1": Family(
+        "SSbolus1(dose, x, lCl, lV)",
+        lambda x, lCl, lV: kinetics(x, lCl, lV),
+        ONE,
+        {"lCl": 0.25, "lV": 0.2},
+        EARLY,
+        in_r=False,
+    ),
+    "SSoral1": Family(
+        "SSoral1(dose, x, lKa, lCl, lV)",
+        lambda x, lKa, lCl, lV: kinetics(x, lCl, lV, lKa=lKa),
+        {"lKa": (0.4, 1.2), **ONE},
+        {"lKa": 0.3, "lCl": 0.25, "lV": 0.2},
+        EARLY,
+        in_r=False,
+    ),
+    "SSinfusion1": Family(
+        "SSinfusion1(dose, 1, x, lCl, lV)",
+        lambda x, lCl, lV: kinetics(x, lCl, lV, duration=1),
+        ONE,
+        {"lCl": 0.25, "lV": 0.2},
+        EARLY,
+        in_r=False,
+    ),
+    "SSbolus2": Family(
+        "SSbolus2(dose, x, lCl, lV1, lQ, lV2)",
+        kinetics,
+        TWO,
+        {"lCl": 0.25, "lV1": 0.2},
+        RICH,
+        in_r=False,
+    ),
+    "SSoral2": Family(
+        "SSoral2(dose, x, lKa, lCl, lV1, lQ, lV2)",
+        kinetics,
+        {"lKa": (2.2, 2.8), **TWO},
+        {"lCl": 0.25, "lV1": 0.2},
+        RICH,
+        in_r=False,
+    ),
+    "SSinfusion2": Family(
+        "SSinfusion2(dose, 0.5, x, lCl, lV1, lQ, lV2)",
+        lambda x, **values: kinetics(x, **values, duration=0.5),
+        TWO,
+        {"lCl": 0.25, "lV1": 0.2},
+        RICH,
+        in_r=False,
     ),
 }
 

@@ -115,7 +115,9 @@ def _pursue(contest: Contest, given: Array, easy: bool, follow: bool) -> None:
             _restart(contest)
         return
     if easy and not _is_lost(contest) and not _has(contest.best, _SHAKY):
-        return
+        levels = _levels(contest.problem, contest.best.beta)
+        if follow or is_conventional(contest.problem.curve, levels):
+            return
     _restart(contest)
     if not follow or _is_lost(contest):
         for done in range(_MOST_ROUNDS):

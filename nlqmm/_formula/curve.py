@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nlqmm._formula.definitions import MODELS, Definition
+from nlqmm._formula.definitions import R_MODELS, Definition
 from nlqmm._formula.graph import Graph
 from nlqmm._formula.parser import parse
 from nlqmm._formula.program import Program
@@ -86,8 +86,11 @@ class Curve:
 
     @property
     def definitions(self) -> dict[str, Any]:
-        """The registered models and named steps that it uses, in a form that JSON can hold."""
-        models = {use.name: use.model for use in self.uses if use.name not in MODELS}
+        """The models and named steps that it uses, in a form that JSON can hold.
+
+        R's models are left out, since no registered model can take their names.
+        """
+        models = {use.name: use.model for use in self.uses if use.name not in R_MODELS}
         return {name: to_saved(each) for name, each in (models | self._steps).items()}
 
     def value(self, phi: Values, x: Values) -> Array:

@@ -62,7 +62,7 @@ FUNCTIONS = {
 LOG_WITH_BASE = _function("x base", "log(x)/log(base)")
 
 # Names and argument order are R's.
-MODELS = {
+R_MODELS = {
     "SSasymp": Definition(
         ("input",), ("Asym", "R0", "lrc"), "Asym + (R0 - Asym)*exp(-exp(lrc)*input)"
     ),
@@ -101,3 +101,109 @@ MODELS = {
         ("x",), ("Asym", "Drop", "lrc", "pwr"), "Asym - Drop*exp(-exp(lrc)*x^pwr)"
     ),
 }
+
+# Dose and response. The sigmoid Emax model is Holford and Sheiner's (1981, Clinical
+# Pharmacokinetics 6, 429–453), and the log-logistic ones have the parameters of R's drc (Finney
+# 1979, International Statistical Review 47, 1–12).
+_DOSE_RESPONSE = {
+    "SSemax": Definition(
+        ("x",), ("E0", "Emax", "ED50", "h"), "E0 + Emax*x^h/(ED50^h + x^h)", positive=("h",)
+    ),
+    "SSll4": Definition(
+        ("x",),
+        ("b", "c", "d", "e"),
+        "c + (d - c)/(1 + exp(b*(log(x) - log(e))))",
+        positive=("d - c",),
+    ),
+    "SSll5": Definition(
+        ("x",),
+        ("b", "c", "d", "e", "f"),
+        "c + (d - c)/(1 + exp(b*(log(x) - log(e))))^f",
+        stable="c + (d - c)*_logistic(b*(log(x) - log(e)))^f",
+        positive=("d - c",),
+    ),
+}
+
+_GROWTH = {
+    # Richards (1959, Journal of Experimental Botany 10, 290–300), with xmid at the inflection.
+    "SSrichards": Definition(
+        ("x",),
+        ("Asym", "xmid", "k", "nu"),
+        "Asym/(1 + nu*exp(-k*(x - xmid)))^(1/nu)",
+        stable="Asym*exp(-log1p(nu*exp(-k*(x - xmid)))/nu)",
+    ),
+    # Pienaar and Turnbull (1973, Forest Science 19, 2–22).
+    "SSchapman": Definition(("x",), ("Asym", "k", "m"), "Asym*(1 - exp(-k*x))^m"),
+    # Yin and others (2003, Annals of Botany 91, 361–371). Growth ends at te.
+    "SSbeta": Definition(
+        ("x",),
+        ("wmax", "te", "tm"),
+        "wmax*(1 + (te - t)/(te - tm))*(t/te)^(te/(te - tm))",
+        where=(("t", "pmin(x, te)"),),
+    ),
+    # Cerrato and Blackmer (1990, Agronomy Journal 82, 138–143). Both plateaus begin at xs.
+    "SSlinplateau": Definition(("x",), ("a", "b", "xs"), "a + b*pmin(x, xs)"),
+    "SSquadplateau": Definition(
+        ("x",), ("a", "b", "xs"), "a + b*pmin(x, xs)*(1 - pmin(x, xs)/(2*xs))"
+    ),
+    # Model 1 of Preece and Baines (1978, Annals of Human Biology 5, 1–24).
+    "SSpreece": Definition(
+        ("x",),
+        ("h1", "htheta", "s0", "s1", "theta"),
+        "h1 - 2*(h1 - htheta)/(exp(s0*(x - theta)) + exp(s1*(x - theta)))",
+        exchangeable=(("s1",), ("s0",)),
+    ),
+}
+
+
+def _compartments(count: int, route: str) -> Definition:
+    """Return the concentration after one dose at time 0, in log clearances and volumes.
+
+    The models are in Bertrand and Mentré (2008), "Mathematical expressions of the pharmacokinetic
+    and pharmacodynamic models implemented in the Monolix software". Each is a weighted sum, over
+    the rates of disposition, of the response of one compartment to the route.
+    """
+    text, stable = _ROUTES[route]
+    parameters: tuple[str, ...]
+    if count == 1:
+        parameters, steps = ("lCl", "lV"), {"k": "exp(lCl - lV)"}
+        total, faster = "Dose/exp(lV)*{k}", "exp(lKa) - k"
+    else:
+        parameters, steps = ("lCl", "lV1", "lQ", "lV2"), _TWO_COMPARTMENTS
+        total = "Dose/exp(lV1)*((alpha - k21)*{alpha} + (k21 - beta)*{beta})/gap"
+        # Absorption can change places with whichever rate lies on its side of k21.
+        faster = "(exp(lKa) - alpha)*(exp(lKa) - k21)*(exp(lKa) - beta)"
+
+    def written(term: str) -> str:
+        return total.format(**{rate: term.format(r=rate) for rate in ("k", "alpha", "beta")})
+
+    return Definition(
+        ("Dose", "Tinf", "t") if route == "infusion" else ("Dose", "t"),
+        ("lKa", *parameters) if route == "oral" else parameters,
+        written(text),
+        stable=stable and written(stable),
+        positive=(faster,) if route == "oral" else (),
+        where=tuple(steps.items()),
+    )
+
+
+_ROUTES = {
+    "bolus": ("exp(-{r}*t)", ""),
+    "oral": (
+        "exp(lKa)*(exp(-{r}*t) - exp(-exp(lKa)*t))/(exp(lKa) - {r})",
+        "exp(lKa)*t*exp(-pmin({r}, exp(lKa))*t)*_exprel(-abs({r} - exp(lKa))*t)",
+    ),
+    "infusion": ("(-expm1(-{r}*pmin(t, Tinf)))*exp(-{r}*pmax(t - Tinf, 0))/({r}*Tinf)", ""),
+}
+_TWO_COMPARTMENTS = {
+    "k10": "exp(lCl - lV1)",
+    "k12": "exp(lQ - lV1)",
+    "k21": "exp(lQ - lV2)",
+    "gap": "sqrt((k10 + k12 - k21)^2 + 4*k12*k21)",
+    "alpha": "(k10 + k12 + k21 + gap)/2",
+    "beta": "k10*k21/alpha",
+}
+KINETIC_MODELS = {f"SS{route}{n}": _compartments(n, route) for n in (1, 2) for route in _ROUTES}
+
+# A user's model may take the name of any but R's, and is then used in its place.
+MODELS = R_MODELS | _DOSE_RESPONSE | _GROWTH | KINETIC_MODELS

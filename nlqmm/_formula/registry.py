@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from nlqmm._errors import FormulaError
-from nlqmm._formula.definitions import FUNCTIONS, MODELS, Definition
+from nlqmm._formula.definitions import FUNCTIONS, MODELS, R_MODELS, Definition
 from nlqmm._formula.operations import OPERATIONS
 from nlqmm._formula.parser import is_name
 from nlqmm._formula.steps import named_steps
@@ -34,7 +34,8 @@ def register_model(
     Parameters
     ----------
     name : str
-        What formulas call it. It cannot be a built-in function or model.
+        What formulas call it. It cannot be a built-in function, or one of the ten self-starting
+        models that R has. Under the name of another built-in model, it takes that model's place.
     expression : str
         The curve, written as the right side of a formula. It may call the built-in functions and
         models, but not another registered model.
@@ -61,13 +62,13 @@ def register_model(
     --------
     >>> import nlqmm
     >>> nlqmm.register_model(
-    ...     "SSemax",
+    ...     "SShill",
     ...     "E0 + Emax * dose^h / (ED50^h + dose^h)",
     ...     parameters=["E0", "Emax", "ED50", "h"],
     ...     start=lambda dose, y: {"ED50": dose.mean(), "h": 1.0},
     ... )
 
-    A formula can now be ``"effect ~ SSemax(dose, E0, Emax, ED50, h)"``.
+    A formula can now be ``"effect ~ SShill(dose, E0, Emax, ED50, h)"``.
     """
     if start is not None and not callable(start):
         raise FormulaError(f"start must be a function of the inputs and y, not {start!r}.")
@@ -82,6 +83,9 @@ def user_models(definitions: Mapping[str, Any] | None) -> dict[str, Definition]:
     for name, saved in (definitions or {}).items():
         if not isinstance(saved, Mapping) or set(saved) - {"where"} != _SAVED_KEYS:
             raise FormulaError(f"The saved definition of the model {name!r} is damaged.")
+        if name in MODELS and saved == to_saved(MODELS[name]):
+            models.pop(name, None)
+            continue
         is_step = saved["parameters"] == saved["inputs"] == []
         step = Definition((), (), saved["expression"])
         models[name] = step if is_step else _define(name, **saved)
@@ -106,10 +110,10 @@ def starter(name: str, model: Definition) -> Callable[..., Mapping[str, float]] 
 def _define(
     name: str, expression: str, parameters: object, inputs: object, where: object = None
 ) -> Definition:
-    if not is_name(name) or name in OPERATIONS or name in FUNCTIONS or name in MODELS:
+    if not is_name(name) or name in OPERATIONS or name in FUNCTIONS or name in R_MODELS:
         raise FormulaError(
-            f"A model cannot be called {name!r}. Choose a plain name, such as 'SSemax', that no "
-            "built-in function or model has."
+            f"A model cannot be called {name!r}. Choose a plain name, such as 'SShill', that no "
+            "built-in function or self-starting model of R's has."
         )
     slots = _names(parameters, "parameters")
     given = None if inputs is None else _names(inputs, "inputs")

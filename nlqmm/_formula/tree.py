@@ -117,7 +117,10 @@ class Expander:
             return _apply(name, args)
         if name in ("pmin", "pmax") and len(args) > 2 and not any(syntax.keywords):
             return reduce(lambda a, b: _apply("_" + name[1:], [a, b]), args)
-        definition = FUNCTIONS.get(name) or MODELS.get(name) or self.models.get(name)
+        own = self.models.get(name)
+        definition = FUNCTIONS.get(name) or MODELS.get(name) or own
+        if scope is None and own is not None and own.parameters:
+            definition = own
         if definition is None:
             raise _unknown(name, self.models)
         if name == "log" and len(args) == 2:
@@ -128,7 +131,9 @@ class Expander:
             inner[step] = self.expand(text, inner)
         node = self.expand((self.stable and definition.stable) or definition.text, inner)
         if definition.parameters:
-            positive = tuple(self.expand(text, inner) for text in definition.positive)
+            # A number in a slot leaves the model no other orientation to choose from.
+            free = all(slots[slot].names for slot in definition.parameters)
+            positive = tuple(self.expand(text, inner) for text in definition.positive if free)
             self.uses.append(Use(name, definition, slots, node, positive))
         return node
 
@@ -183,7 +188,7 @@ def _bind(
 
 
 def _unknown(name: str, models: Collection[str]) -> FormulaError:
-    known = [*MODELS, *models, *sorted([*FUNCTIONS, *ELEMENTARY])]
+    known = [*dict.fromkeys([*MODELS, *models]), *sorted([*FUNCTIONS, *ELEMENTARY])]
     hint = nearest(name.rpartition(".")[2], known, _INSTEAD).replace("'", "")
     return FormulaError(
         f"{name!r} is not a function that a curve can use. {hint}Write * to multiply, put factors "

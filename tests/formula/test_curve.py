@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from nlqmm._errors import FormulaError
 from nlqmm._formula import registry
 from nlqmm._formula.curve import compile_curve, scan_names
-from nlqmm._formula.definitions import MODELS
+from nlqmm._formula.definitions import R_MODELS
 from nlqmm._formula.registry import register_model
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "curves.json").read_text())
@@ -33,8 +33,8 @@ def differences(curve, phi, x, step=1e-6):
 
 
 def test_the_reference_covers_every_model():
-    assert len(MODELS) == 10
-    assert set(MODELS) <= {text.partition("(")[0] for text in R["values"]}
+    assert len(R_MODELS) == 10
+    assert set(R_MODELS) <= {text.partition("(")[0] for text in R["values"]}
 
 
 @pytest.mark.parametrize("parameters", ["", "abcd"])
@@ -62,9 +62,9 @@ def test_the_sympy_expression_has_rs_value(text):
     assert float(expression.subs(at)) == pytest.approx(R["values"][text][3], rel=1e-10)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", R_MODELS)
 def test_broadcast_slopes_equal_sympys(name):
-    model = MODELS[name]
+    model = R_MODELS[name]
     curve = compile_curve(f"{name}({', '.join(model.arguments)})", model.parameters)
     assert curve.parameters == model.parameters
     rng = np.random.default_rng(0)

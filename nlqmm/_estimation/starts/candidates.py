@@ -63,7 +63,7 @@ def _undefined_rows(sample: Sample) -> Array:
     curve = problem.curve
     proposer = Proposer(dict(zip(curve.covariates, sample.x, strict=True)), sample.smooth, count)
     for use in curve.uses:
-        proposer.draw_shapes(use)
+        proposer.draw_shapes(use, curve.tree)
     proposer.draw_rest(curve.tree)
     undefined = np.ones(len(problem.y), dtype=bool)
     for k in range(count):

@@ -11,8 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nlqmm._estimation.starts.sample import GOLDEN
-from nlqmm._estimation.starts.shapes import MAGNITUDES, SHAPES, between, signs
-from nlqmm._formula.structure import INVERSES, solve_for
+from nlqmm._estimation.starts.shapes import MAGNITUDES, SHAPES, VOLUMES, Shapes, between, signs
+from nlqmm._formula.curve import compile_curve
+from nlqmm._formula.definitions import KINETIC_MODELS
+from nlqmm._formula.registry import to_saved
+from nlqmm._formula.structure import INVERSES, solve_for, unwrap
 from nlqmm._formula.tree import Node, Use
 from nlqmm._typing import Array
 
@@ -41,7 +44,7 @@ class Proposer:
     """
 
     def __init__(self, known: Mapping[str, Array], y: Array, count: int) -> None:
-        self.known, self.count = known, count
+        self.known, self.count, self._smooth = known, count, y
         self.drawn: dict[str, Array] = {}
         self.magnitudes: set[str] = set()
         self._rng = np.random.default_rng(0)
@@ -51,7 +54,7 @@ class Proposer:
         self._values = {name: column[rows] for name, column in known.items()}
         self._y = y[rows[0]]
 
-    def draw_shapes(self, use: Use) -> None:
+    def draw_shapes(self, use: Use, tree: Node) -> None:
         """Fill a built-in model's slots with its own plausible shapes, if its input is known."""
         source = use.slots[use.model.inputs[-1]] if use.built_in else None
         if source is None or not source.names <= self.known.keys():
@@ -59,10 +62,26 @@ class Proposer:
         x = np.unique(source.evaluate(self.known))
         x = x[np.isfinite(x)]
         if len(x) > 1:
-            for slot, values in SHAPES[use.name](x, self._uniform).items():
+            shapes = SHAPES[use.name](x, self._uniform)
+            if use.name in KINETIC_MODELS:
+                shapes = self._at_the_right_height(use, tree, shapes)
+            for slot, values in shapes.items():
                 # A shift added in the slot should be small beside the range of the values.
                 unit = float(np.sort(np.abs(np.diff(values)))[self.count // 2]) / 10
                 self.aim(use.slots[slot], Goal(values, True, slot in MAGNITUDES, unit))
+
+    def _at_the_right_height(self, use: Use, tree: Node, shapes: Shapes) -> Shapes:
+        """Scale a kinetic model's volumes and clearances so that its mean is the data's."""
+        model, inputs = use.model, [use.slots[name] for name in use.model.inputs]
+        if not all(node.names <= self.known.keys() for node in inputs):
+            return shapes
+        text = f"{use.name}({', '.join(model.arguments)})"
+        curve = compile_curve(text, model.parameters, {use.name: to_saved(model)})
+        y = dict(unwrap(tree, self._smooth, self.known)).get(use.node, self._smooth)
+        x = [node.evaluate(self.known) + np.zeros(len(y)) for node in inputs]
+        values = curve.value([shapes[slot][:, None] for slot in model.parameters], x)
+        shift = np.log(np.abs(values).mean(axis=1) / np.abs(y).mean())
+        return {slot: each + shift * (slot in VOLUMES) for slot, each in shapes.items()}
 
     def draw_rest(self, tree: Node) -> None:
         """Draw every parameter that has no values yet."""

@@ -44,7 +44,7 @@ def seeds(
     mean = np.average(sample.y, weights=sample.weights)
     proposer = Proposer(known, np.where(sample.smooth == 0, mean, sample.smooth), count)
     for use in curve.uses:
-        proposer.draw_shapes(use)
+        proposer.draw_shapes(use, curve.tree)
     if not proposer.drawn.keys() >= set(names):
         proposer.draw_rest(curve.tree)
     drawn = dict(proposer.drawn)
@@ -64,6 +64,8 @@ def seeds(
     logged = np.array([name in proposer.magnitudes - solved.keys() for name in names])
     loss = losses(residuals, sample)
     loss[~np.isfinite(np.where(logged, np.log(np.abs(values)), values)).all(axis=1)] = np.inf
+    if np.isfinite(loss[kept := _conventional(space, points)]).any():
+        loss[~kept] = np.inf
     order = np.argsort(loss, kind="stable")[: np.isfinite(loss).sum()]
     if not len(order):
         return None
@@ -100,6 +102,20 @@ def order_terms(space: Space, values: Array) -> Array:
         wrong = np.flatnonzero(values[:, first[0]] < values[:, second[0]])[:, None]
         values[wrong, first + second] = values[wrong, second + first]
     return values
+
+
+def _conventional(space: Space, points: Array) -> Array:
+    """Mark the points (K,) that keep the built-in models' conventions on what is not held."""
+    curve, kept = space.problem.curve, np.ones(len(points), dtype=bool)
+    levels = {
+        curve.parameters[s]: space.offsets[s].mean() + points[:, at] @ space.columns[s].mean(axis=1)
+        for s, at in space.slices.items()
+    }
+    for use in curve.uses:
+        if use.node.names.intersection(curve.parameters) <= levels.keys():
+            for node in use.positive:
+                kept &= node.evaluate(levels) > 0 if node.names <= levels.keys() else True
+    return kept
 
 
 def _region(space: Space, values: Array, logged: Array) -> Region:

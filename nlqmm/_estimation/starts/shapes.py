@@ -14,7 +14,11 @@ Uniform = Callable[[], Array]
 Shapes = dict[str, Array]
 
 # These are searched on a log scale, which also keeps their sign: SSfpl's scal stays positive.
-MAGNITUDES = frozenset({"scal", "K", "b2", "b3"})
+MAGNITUDES = frozenset(
+    ["scal", "K", "b2", "b3", "ED50", "h", "b", "e", "f", "k", "m", "nu", "s0", "s1", "te"]
+)
+# These are the logarithms of volumes and clearances. Shifting them all only rescales the curve.
+VOLUMES = frozenset({"lCl", "lV", "lV1", "lQ", "lV2"})
 
 
 def between(u: Array, low: float, high: float) -> Array:
@@ -95,6 +99,69 @@ def _weibull(x: Array, uniform: Uniform) -> Shapes:
     return {"lrc": -power * np.log(middle), "pwr": power}
 
 
+def _emax(x: Array, uniform: Uniform) -> Shapes:
+    middle = np.exp(_place(np.log(_from_zero(x)[1:]), uniform()))
+    return {"ED50": middle, "h": between(uniform(), 0.5, 6)}
+
+
+def _ll4(x: Array, uniform: Uniform) -> Shapes:
+    middle, slope = _emax(x, uniform).values()
+    return {"e": middle, "b": slope * signs(uniform(), 0.5)}
+
+
+def _ll5(x: Array, uniform: Uniform) -> Shapes:
+    return _ll4(x, uniform) | {"f": between(uniform(), 0.25, 4)}
+
+
+def _richards(x: Array, uniform: Uniform) -> Shapes:
+    middle, scale = _logis(x, uniform).values()
+    return {"xmid": middle, "k": 1 / scale, "nu": between(uniform(), 0.2, 5)}
+
+
+def _chapman(x: Array, uniform: Uniform) -> Shapes:
+    return {"k": _rate(_from_zero(x), uniform()), "m": between(uniform(), 0.5, 8)}
+
+
+def _beta(x: Array, uniform: Uniform) -> Shapes:
+    end = _place(_from_zero(x)[1:], 0.3 + 0.7 * uniform())
+    return {"te": end, "tm": end * (0.05 + 0.88 * uniform())}
+
+
+def _plateau(x: Array, uniform: Uniform) -> Shapes:
+    return {"xs": np.quantile(x, 0.05 + 0.93 * uniform())}
+
+
+def _preece(x: Array, uniform: Uniform) -> Shapes:
+    slow = between(uniform(), 0.5, 4) / (x[-1] - x[0])
+    fast = slow * between(uniform(), 3, 20)
+    return {"s0": slow, "s1": fast, "theta": _place(x, 0.3 + 0.6 * uniform())}
+
+
+def _one_compartment(x: Array, uniform: Uniform) -> Shapes:
+    rate = np.log(_rate(_from_zero(x), uniform()))
+    return {"lCl": rate, "lV": np.zeros_like(rate)}
+
+
+def _oral1(x: Array, uniform: Uniform) -> Shapes:
+    fast, slow = _two_rates(_from_zero(x), uniform)
+    return {"lKa": fast, "lCl": slow, "lV": np.zeros_like(slow)}
+
+
+def _two_compartments(x: Array, uniform: Uniform) -> Shapes:
+    """Draw the two rates of disposition, and the rate of return k21 between them."""
+    alpha, beta = np.exp(_two_rates(_from_zero(x), uniform))
+    k21 = beta * (alpha / beta) ** (0.1 + 0.8 * uniform())
+    k10 = alpha * beta / k21
+    k12 = alpha + beta - k21 - k10
+    return {"lCl": np.log(k10), "lV1": 0 * k10, "lQ": np.log(k12), "lV2": np.log(k12 / k21)}
+
+
+def _oral2(x: Array, uniform: Uniform) -> Shapes:
+    shapes = _two_compartments(x, uniform)
+    outflow = np.logaddexp(shapes["lCl"], shapes["lQ"])
+    return shapes | {"lKa": outflow + 3 * uniform()}
+
+
 SHAPES: dict[str, Callable[[Array, Uniform], Shapes]] = {
     "SSasymp": _asymp,
     "SSasympOff": _asymp_off,
@@ -106,4 +173,19 @@ SHAPES: dict[str, Callable[[Array, Uniform], Shapes]] = {
     "SSlogis": _logis,
     "SSmicmen": _micmen,
     "SSweibull": _weibull,
+    "SSemax": _emax,
+    "SSll4": _ll4,
+    "SSll5": _ll5,
+    "SSrichards": _richards,
+    "SSchapman": _chapman,
+    "SSbeta": _beta,
+    "SSlinplateau": _plateau,
+    "SSquadplateau": _plateau,
+    "SSpreece": _preece,
+    "SSbolus1": _one_compartment,
+    "SSoral1": _oral1,
+    "SSinfusion1": _one_compartment,
+    "SSbolus2": _two_compartments,
+    "SSoral2": _oral2,
+    "SSinfusion2": _two_compartments,
 }
