@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from nlqmm._errors import EstimationError
 from nlqmm._estimation.diagnosis import information, residual_sd
 from nlqmm._estimation.quadrature.pilot import cold_pilot
 from nlqmm._estimation.starts.images import Mirror
+from nlqmm._estimation.starts.wider import from_single_clusters
 from nlqmm._typing import Array
 
 Fitter = Callable[[Problem, Array], Estimate]
@@ -39,7 +40,7 @@ class Contest:
         self.entries: list[Entry] = []
         self.leader: Entry | None = None
         self._tried: list[Array] = []
-        self._best_pilot = -np.inf
+        self._pilots: dict[bytes, float] = {}
         self._failure = breakdown()
 
     @property
@@ -85,6 +86,20 @@ class Contest:
         for beta in self._promising(fresh)[:most]:
             self.run(beta, may_lead=may_lead, strict=True)
         self._tried += fresh
+
+    def preview(self, starts: list[Array]) -> None:
+        """Learn the starts' rough likelihoods, beside which others may prove hopeless."""
+        for beta in starts:
+            if (key := beta.tobytes()) not in self._pilots:
+                self._pilots[key] = -np.inf
+                with suppress(EstimationError, np.linalg.LinAlgError):
+                    value = cold_pilot(self.problem, beta, 0.5).loglik
+                    self._pilots[key] = value if np.isfinite(value) else -np.inf
+
+    @cached_property
+    def cluster_starts(self) -> list[Array]:
+        """The fits of single clusters, after their median."""
+        return from_single_clusters(self.mirror)
 
     def rivals(self, behind: float) -> list[Entry]:
         """Return the other maxima that trail the leader by at most so much, the best first."""
@@ -137,18 +152,10 @@ class Contest:
         """Rank starts by a rough mixed likelihood, and drop those that are far behind."""
         if not (self.problem.q and starts):
             return starts
-        if self.leader is not None:
-            self._best_pilot = max(self._best_pilot, self._pilot(self.leader.start))
-        values = np.array([self._pilot(beta) for beta in starts])
-        self._best_pilot = max(self._best_pilot, values.max())
-        lowest = self._best_pilot - _HOPELESS[0] - _HOPELESS[1] * self.problem.total
+        self.preview([*starts, self.best.beta] if self.leader else starts)
+        values = np.array([self._pilots[beta.tobytes()] for beta in starts])
+        lowest = max(self._pilots.values()) - _HOPELESS[0] - _HOPELESS[1] * self.problem.total
         return [starts[at] for at in np.argsort(-values, kind="stable") if values[at] >= lowest]
-
-    def _pilot(self, beta: Array) -> float:
-        with suppress(EstimationError, np.linalg.LinAlgError):
-            value = cold_pilot(self.problem, beta, 0.5).loglik
-            return value if np.isfinite(value) else -np.inf
-        return -np.inf
 
 
 def best_of(starts: list[Array], fit: Callable[[Array], Estimate]) -> Estimate:

@@ -11,7 +11,7 @@ from nlqmm._core.records import Estimate, Flag, Settings, Start
 from nlqmm._errors import EstimationError, SpecificationError
 from nlqmm._estimation.contest import Contest, Fitter, best_of
 from nlqmm._estimation.diagnosis import Unidentified, flags, integration_flags, require_identified
-from nlqmm._estimation.misfit import GRAVE, misfit
+from nlqmm._estimation.misfit import GRAVE, SUSPECT, misfit
 from nlqmm._estimation.nlme import NLME
 from nlqmm._estimation.nlrq import NLRQ
 from nlqmm._estimation.rivals import mirror_flags, rival_flags
@@ -72,7 +72,8 @@ def _fitter(settings: Settings, start: Start) -> Fitter:
         found = [*flags(problem, fitted, settings.tau), *integration_flags(problem, fitted)]
         if not is_linear(problem.curve):
             curve = problem.predict(fitted.beta, fitted.effects[problem.cluster])
-            found += misfit(problem, curve, settings.level)
+            least = GRAVE if is_easy(problem.curve) else SUSPECT
+            found += misfit(problem, curve, settings.level, least)
         return replace(fitted, flags=(*fitted.flags, *found))
 
     return fit

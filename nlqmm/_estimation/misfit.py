@@ -11,14 +11,14 @@ from nlqmm._core.problem import Problem
 from nlqmm._core.records import Flag
 from nlqmm._typing import Array
 
-SUSPECT = 0.1  # the share of the loss removed, at which the search goes on
-GRAVE = 0.3  # and at which the user is told
+SUSPECT = 0.1  # the share of the loss removed, at which a hand-written curve is searched on
+GRAVE = 0.3  # at which any curve is, and the user is told
 _MOST_ROWS = 20_000
 _MOST_STEPS = 40
 
 
-def misfit(problem: Problem, fitted: Array, tau: float) -> list[Flag]:
-    """Flag a smoother that removes a suspect share of the check loss, beyond chance."""
+def misfit(problem: Problem, fitted: Array, tau: float, least: float) -> list[Flag]:
+    """Flag a smoother that removes ``least`` or more of the check loss, beyond chance."""
     rows = np.arange(len(fitted))
     if len(rows) > _MOST_ROWS:
         rows = np.random.default_rng(0).choice(len(rows), _MOST_ROWS, replace=False)
@@ -37,7 +37,7 @@ def misfit(problem: Problem, fitted: Array, tau: float) -> list[Flag]:
         share, count = 1 - _loss(residuals, weights, step, tau) / whole, step.max()
         if count and share * effective > 2 * count + 6:
             shares[name] = share - count / effective
-    if not shares or max(shares.values()) < SUSPECT:
+    if not shares or max(shares.values()) < least:
         return []
     worst = max(shares, key=shares.__getitem__)
     return [Flag("misfit", detail=worst, values=(float(shares[worst]),))]

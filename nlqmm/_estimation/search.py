@@ -10,10 +10,11 @@ import numpy as np
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
 from nlqmm._estimation.contest import Contest, Fitter, lead, noise
+from nlqmm._estimation.diagnosis import information
 from nlqmm._estimation.starts.images import Mirror
 from nlqmm._estimation.starts.preference import is_conventional
 from nlqmm._estimation.starts.seeds import is_built_in
-from nlqmm._estimation.starts.wider import from_single_clusters, without_clusters
+from nlqmm._estimation.starts.wider import along_ridge, without_clusters
 from nlqmm._estimation.subsample import subsample
 from nlqmm._formula.curve import Curve
 from nlqmm._formula.structure import has_kinks, linear_parameters
@@ -24,6 +25,7 @@ _UNDECIDED = 8.0  # a lead on a subsample that more data could overturn
 _MOST_FITS = 6  # from one batch of starts
 _MOST_ROUNDS = 3
 _MOST_RESTARTS = 4
+_USUAL_ROUNDS = 20  # a smooth likelihood is climbed in about five
 _LOST = ("unidentified", "misfit")
 _SHAKY = ("several_peaks", "rough_integral")
 
@@ -95,6 +97,7 @@ def _begin(contest: Contest, starts: list[Array], given: Array, plain: bool) -> 
         for beta in starts:
             contest.run(_oriented(contest.mirror, beta, given, plain))
     else:
+        contest.preview(contest.cluster_starts[:1])  # a pooled fit that ran off is slow to refit
         contest.enter(_with_images(contest.mirror, starts, given), 2 * _MOST_FITS)
 
 
@@ -114,7 +117,7 @@ def _pursue(contest: Contest, given: Array, easy: bool, follow: bool) -> None:
         if contest.leader and (not contest.best.converged or _has(contest.best, _SHAKY)):
             _restart(contest)
         return
-    if easy and not _is_lost(contest) and not _has(contest.best, _SHAKY):
+    if easy and not _is_lost(contest) and not _is_shaky(contest.best):
         levels = _levels(contest.problem, contest.best.beta)
         if follow or is_conventional(contest.problem.curve, levels):
             return
@@ -128,6 +131,8 @@ def _pursue(contest: Contest, given: Array, easy: bool, follow: bool) -> None:
             _restart(contest)
     if contest.leader is None:
         return
+    if not follow and _is_rugged(contest):
+        _hop(contest)
     if np.isnan(given).all():
         _break_ties(contest)
     else:  # the user's orientation stands, but they should hear of a better one
@@ -141,7 +146,7 @@ def _widen(contest: Contest, given: Array, first: bool) -> None:
         _with_images(mirror, ([leader.beta] if leader else []) + starts, given), _MOST_FITS
     )
     if first:
-        contest.enter(_with_images(mirror, from_single_clusters(mirror), given, 1), 2)
+        contest.enter(_with_images(mirror, contest.cluster_starts, given, 1), 2)
 
 
 def _restart(contest: Contest) -> None:
@@ -151,6 +156,31 @@ def _restart(contest: Contest) -> None:
         contest.run(before.beta, strict=True)
         if lead(contest.best, before) < 0.1:
             return
+
+
+def _hop(contest: Contest) -> None:
+    """Start from either side of the leader along its flattest direction, while that gains."""
+    for _ in range(_MOST_ROUNDS):
+        before = contest.best
+        precision = information(contest.problem, before, contest.tau)
+        for beta in along_ridge(contest.problem, before.beta, precision):
+            contest.run(beta, strict=True)
+        if lead(contest.best, before) < 0.5:
+            return
+        _restart(contest)
+
+
+def _is_rugged(contest: Contest) -> bool:
+    """Tell whether the likelihood has shown signs of several maxima on one hill."""
+    best = contest.best
+    close = [each.estimate for each in contest.entries if lead(best, each.estimate) < _UNDECIDED]
+    return not _has(best, ("unidentified",)) and any(map(_is_shaky, close))
+
+
+def _is_shaky(estimate: Estimate) -> bool:
+    """Tell whether an integrated likelihood was hard to climb."""
+    slow = estimate.nodes is not None and len(estimate.history) > _USUAL_ROUNDS
+    return slow or _has(estimate, _SHAKY)
 
 
 def _break_ties(contest: Contest) -> None:
