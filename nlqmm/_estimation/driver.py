@@ -112,7 +112,11 @@ def _highest(problem: Problem, settings: Settings, start: Start, starts: list[Ar
         _identified(problem, candidates(problem, np.full(problem.p, np.nan)))
     elif given:
         require_identified(problem, contest.best.beta)
-    return replace(contest.best, flags=(*contest.best.flags, *_other_maxima(contest, start)))
+    best, polish = contest.best, estimator_for(problem, settings).polish
+    found = (*best.flags, *_other_maxima(contest, start))
+    if polish and best.converged and not is_linear(problem.curve):
+        best = in_order(problem, polish(problem, settings, best))
+    return replace(best, flags=found)
 
 
 def _other_maxima(contest: Contest, start: Start) -> list[Flag]:

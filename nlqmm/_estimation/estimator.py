@@ -44,6 +44,8 @@ class Estimator:
         From a problem of new clusters and a fit, to those clusters' predicted effects.
     doubts : callable, optional
         From a problem, its estimate and τ, to flags on the estimator's own assumptions.
+    polish : callable, optional
+        Improves the best estimate of a nonlinear curve. Refits go without it.
     require : callable, optional
         Raises an error if it cannot fit a problem.
     at_levels : callable, optional
@@ -67,5 +69,6 @@ class Estimator:
     refit: Callable[[Problem, Fit, Array, Indices, bool], Estimate] | None = None
     effects_of: Callable[[Problem, Fit], Array] | None = None
     doubts: Callable[[Problem, Estimate, float], Iterable[Flag]] | None = None
+    polish: Callable[[Problem, Settings, Estimate], Estimate] | None = None
     require: Callable[[Problem, Control], None] | None = None
     at_levels: Callable[[Problem, Fit, Sequence[float]], list[Estimate]] | None = None

@@ -1,6 +1,6 @@
 """Nonlinear quantile regression, by Gauss-Newton steps on an ever less smoothed check loss."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from nlqmm._core.records import Estimate, Settings, Start, Step, pooled_estimate
 from nlqmm._estimation.estimator import Estimator
 from nlqmm._estimation.numerics.newton import newton_step
 from nlqmm._estimation.ties import onto_ties
+from nlqmm._estimation.vertices import lower_vertex
 from nlqmm._typing import Array
 
 _SHRINK = 0.15
+_MOST_MOVES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,11 +117,13 @@ def _line_minimum(r: Array, move: Array, weights: Array, tau: float, omega: floa
     return t
 
 
-def fit_nlrq(problem: Problem, beta: Array, tau: float, control: Control) -> Estimate:
+def fit_nlrq(
+    problem: Problem, beta: Array, tau: float, control: Control, first: float = 1.0
+) -> Estimate:
     """Minimise Σ ρ_τ(y − f(Fβ)) in a problem with no random effects, from β (p,).
 
     The estimator is that of Koenker and Park (1996, Journal of Econometrics 71, 265–283). The
-    smoothing is eq. 8 of Geraci's paper.
+    smoothing is eq. 8 of Geraci's paper, and begins at ``first`` times the mean loss.
     """
 
     def mean_losses(r: Array) -> Array:
@@ -130,7 +134,7 @@ def fit_nlrq(problem: Problem, beta: Array, tau: float, control: Control) -> Est
 
     scale, bulk = mean_losses(problem.y - problem.predict(beta))
     # κ_ω pulls the curve toward the mean, so a larger ω would throw away a good start.
-    omega, previous, converged = bulk, None, False
+    omega, previous, converged = first * bulk, None, False
     history = []
     for _ in range(control.max_iter):
         # Far from the end, a rough minimum is enough.
@@ -151,6 +155,23 @@ def _fit(problem: Problem, settings: Settings, start: Start, beta: Array) -> Est
     return onto_ties(problem, estimate, 2e-4 * estimate.scale)
 
 
+def _lowest_nearby(problem: Problem, settings: Settings, estimate: Estimate) -> Estimate:
+    """Move on to neighbouring minima for as long as they are lower."""
+    for _ in range(_MOST_MOVES):
+        try:
+            beta = lower_vertex(problem, estimate.beta, settings.level)
+        except np.linalg.LinAlgError:
+            break
+        if beta is None:
+            break
+        moved = fit_nlrq(problem, beta, settings.level, settings.control, first=1e-3)
+        if not (moved.converged and moved.loglik > estimate.loglik):
+            break
+        moved = onto_ties(problem, moved, 2e-4 * moved.scale)
+        estimate = replace(moved, history=estimate.history + moved.history)
+    return estimate
+
+
 NLRQ = Estimator(
     name="nlrq",
     function="nlrq",
@@ -160,4 +181,5 @@ NLRQ = Estimator(
     meaning="the centile curve of the whole population",
     caption="Centile curve{s} of the population",
     interpolates=True,
+    polish=_lowest_nearby,
 )
