@@ -39,32 +39,57 @@ def search(
     if they are the only start they are left only when they lead nowhere.
     """
     contest, part = Contest(problem, fit, tau), subsample(problem, _SEARCH_ROWS)
-    easy = is_easy(problem.curve)
-    follow = np.array_equal(starts[0], given)
-    if part is problem or follow or (easy and len(starts) == 1):
+    easy, follow = is_easy(problem.curve), np.array_equal(starts[0], given)
+    if part is problem:
         _begin(contest, starts, given, easy or follow)
-        if part is problem:
-            _pursue(contest, given, easy, follow)
-        if part is problem or (not _is_lost(contest) and (easy or follow)):
-            return contest
-    size, small = _SEARCH_ROWS, Contest(part, fit, tau)
+        _pursue(contest, given, easy, follow)
+    else:
+        _search_large(contest, Contest(part, fit, tau), starts, given)
+    if contest.leader and not easy and not np.isnan(given).all():
+        # The user's orientation stands, but they should hear of a better one.
+        images = contest.mirror.images(contest.best.beta)
+        if part is not problem and len(images) > 1:
+            small = Contest(part, fit, tau)
+            small.run(contest.best.beta)
+            small.enter(images, 3, may_lead=False)
+            images = _contenders(small)[1:]
+        contest.enter(images, 3, may_lead=False)
+    return contest
+
+
+def _search_large(contest: Contest, small: Contest, starts: list[Array], given: Array) -> None:
+    """Search a subsample, and take to all the data only what larger subsamples leave undecided."""
+    problem = contest.problem
+    easy, follow = is_easy(problem.curve), np.array_equal(starts[0], given)
+    if follow or (easy and len(starts) == 1):
+        _begin(contest, starts, given, True)
+        if not _is_lost(contest):
+            if _is_shaky(contest.best) and not easy:
+                _restart(contest)
+            return
     _begin(small, starts, given, easy or follow)
     _pursue(small, given, easy and not contest.entries, False)
-    while small.leader is not None:
-        starts = [small.best.beta]
-        if not _has(small.best, ("unidentified",)):
-            starts += [entry.estimate.beta for entry in small.rivals(_UNDECIDED)[:2]]
-        if len(starts) == 1 or (part := subsample(problem, size := 6 * size)) is problem:
-            break
-        small = Contest(part, fit, tau)
+    size, starts = _SEARCH_ROWS, _contenders(small) or starts
+    while len(starts) > 1 and (part := subsample(problem, size := 6 * size)) is not problem:
+        small = Contest(part, contest.fit, contest.tau)
         for beta in starts:
             small.run(beta, strict=True)
+        starts = _contenders(small) or starts
     for beta in starts:
         if contest.leader is None:
             contest.run(beta)
         else:
             contest.enter([beta], 1)
-    return contest
+    if contest.leader and not contest.best.converged:
+        _restart(contest)
+
+
+def _contenders(small: Contest) -> list[Array]:
+    """Return the leader's β on a subsample, and those of the rivals that more data might favour."""
+    if small.leader is None:
+        return []
+    rivals = [] if _has(small.best, ("unidentified",)) else small.rivals(_UNDECIDED)[:2]
+    return [entry.estimate.beta for entry in (small.leader, *rivals)]
 
 
 def enter_with_ties_broken(contest: Contest, starts: list[Array], given: Array) -> None:
@@ -135,8 +160,6 @@ def _pursue(contest: Contest, given: Array, easy: bool, follow: bool) -> None:
         _hop(contest)
     if np.isnan(given).all():
         _break_ties(contest)
-    else:  # the user's orientation stands, but they should hear of a better one
-        contest.enter(contest.mirror.images(contest.best.beta), 3, may_lead=False)
 
 
 def _widen(contest: Contest, given: Array, first: bool) -> None:
