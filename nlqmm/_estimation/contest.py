@@ -92,7 +92,7 @@ class Contest:
         for beta in starts:
             if (key := beta.tobytes()) not in self._pilots:
                 self._pilots[key] = -np.inf
-                with suppress(EstimationError, np.linalg.LinAlgError):
+                with suppress(EstimationError, np.linalg.LinAlgError, ArithmeticError):
                     value = cold_pilot(self.problem, beta, 0.5).loglik
                     self._pilots[key] = value if np.isfinite(value) else -np.inf
 
@@ -167,7 +167,7 @@ def best_of(starts: list[Array], fit: Callable[[Array], Estimate]) -> Estimate:
             found.append(fit(beta))
         except EstimationError as error:
             failure = error
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, ArithmeticError):
             continue
     found = [e for e in found if np.isfinite([*e.beta, *e.cov.ravel(), e.scale, e.loglik]).all()]
     if not found:

@@ -106,7 +106,10 @@ def information(problem: Problem, estimate: Estimate, tau: float | None) -> Arra
     if not problem.q:
         return (jac_beta.T * (weight * problem.row_weights)) @ jac_beta
     working = build_working(problem, jac_beta, jac_u, estimate.effects, 0 * weight, weight)
-    return working.given(cholesky(estimate.cov)).beta_system()[0]
+    try:
+        return np.nan_to_num(working.given(cholesky(estimate.cov)).beta_system()[0])
+    except np.linalg.LinAlgError:  # only a fit that has run off has such variances
+        return np.zeros((problem.p, problem.p))
 
 
 def _row_sds(problem: Problem, estimate: Estimate, fitted: Array, tau: float | None) -> Array:

@@ -69,8 +69,11 @@ class Mirror:
         """
         if (key := beta.tobytes()) not in self._found:
             own = self.levels(beta)
-            found = _level_images(self.problem, own, self._x)
-            lifted = [beta if each is own else self._lifted(beta, own, each) for each in found]
+            try:
+                found = _level_images(self.problem, own, self._x)
+                lifted = [beta if each is own else self._lifted(beta, own, each) for each in found]
+            except np.linalg.LinAlgError:  # values so wild that their slopes overflow
+                lifted = []
             usable = [each for each in lifted if np.isfinite(self.rows.predict(each)).all()]
             self._found[key] = usable or [beta]
         return self._found[key]
