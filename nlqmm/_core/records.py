@@ -24,6 +24,7 @@ FLAG_INDEX = {
     "ties": "random",
     "confounded": "random",
     "rival": "fixed",
+    "reversed": "fixed",
     "mirror": "fixed",
     "misfit": "random",
     "rough_integral": "random",
@@ -98,6 +99,7 @@ class Flag:
     nor the residual one if ``values[0]`` is 1.
     ``rival``: another maximum is ``values[0]`` lower, and has ``values[1:]`` for the fixed effects
     in ``index``.
+    ``reversed``: the same, for a maximum further behind that has the expected orientation.
     ``mirror``: the fixed effects in ``index`` give the very same model at ``values``.
     ``misfit``: a smoother along the covariate ``detail`` removes ``values[0]`` of the loss.
     ``rough_integral``: the log-likelihood has an integration error of ``values[0]``.

@@ -14,10 +14,9 @@ from nlqmm._estimation.diagnosis import Unidentified, flags, integration_flags, 
 from nlqmm._estimation.misfit import GRAVE, SUSPECT, misfit
 from nlqmm._estimation.nlme import NLME
 from nlqmm._estimation.nlrq import NLRQ
-from nlqmm._estimation.rivals import mirror_flags, rival_flags
+from nlqmm._estimation.rivals import mirror_flags, reversal_flags, rival_flags
 from nlqmm._estimation.search import enter_with_ties_broken, is_easy, is_linear, search
 from nlqmm._estimation.starts.candidates import candidates, more_candidates
-from nlqmm._estimation.starts.seeds import is_built_in
 from nlqmm._estimation.starts.symmetry import in_order
 from nlqmm._estimation.table import estimator_for
 from nlqmm._typing import Array
@@ -58,7 +57,7 @@ def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
 
 def _in_unit(flag: Flag, unit: float) -> Flag:
     """Rescale a flag whose first value is a log-likelihood."""
-    if flag.kind not in ("rival", "rough_integral"):
+    if flag.kind not in ("rival", "reversed", "rough_integral"):
         return flag
     return replace(flag, values=(unit * flag.values[0], *flag.values[1:]))
 
@@ -121,7 +120,8 @@ def _highest(problem: Problem, settings: Settings, start: Start, starts: list[Ar
 
 def _other_maxima(contest: Contest, start: Start) -> list[Flag]:
     found = rival_flags(contest)
-    if np.isnan(start.beta).all() and not is_built_in(contest.problem.curve):
+    if np.isnan(start.beta).all() and not is_easy(contest.problem.curve):
+        found = found or reversal_flags(contest)
         found += mirror_flags(contest.mirror, contest.best.beta)
     return found
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nlqmm._core.records import Flag
+from nlqmm._core.records import Estimate, Flag
 from nlqmm._estimation.contest import Contest
 from nlqmm._estimation.diagnosis import information
 from nlqmm._estimation.numerics.newton import inverse
@@ -10,6 +10,7 @@ from nlqmm._estimation.starts.images import Mirror
 from nlqmm._typing import Array
 
 _CLOSE = 2.0  # in log-likelihood
+_WORTH_TELLING = 20.0  # how far the expected orientation may trail
 
 
 def rival_flags(contest: Contest) -> list[Flag]:
@@ -20,13 +21,33 @@ def rival_flags(contest: Contest) -> list[Flag]:
         behind = best.loglik - rival.loglik
         # Where coefficients are adrift, their own flag says that other values fit as well.
         if behind < -_CLOSE or (rival.converged and not adrift):
-            se = np.sqrt(inverse(information(contest.problem, best, contest.tau)).diagonal())
-            gaps = np.nan_to_num(np.abs(rival.beta - best.beta) / se)
-            index = np.flatnonzero(gaps >= min(1.0, gaps.max()))
-            return [
-                Flag("rival", tuple(index.tolist()), values=(behind, *rival.beta[index].tolist()))
-            ]
+            return [_flag("rival", contest, rival)]
     return []
+
+
+def reversal_flags(contest: Contest) -> list[Flag]:
+    """Flag a leader that has its top below its bottom, or a written difference negative.
+
+    The likelihood can prefer that image for a small reason, such as a correlation that Σ leaves
+    out. The user may know that it is wrong, so the maximum of the other one is reported.
+    """
+    mirror, best = contest.mirror, contest.best
+    own = mirror.oddity(best.beta).reversals
+    if any(mirror.oddity(image).reversals < own for image in mirror.images(best.beta)):
+        for _, rival in contest.rivals(_WORTH_TELLING):
+            if mirror.oddity(rival.beta).reversals < own:
+                return [_flag("reversed", contest, rival)]
+    return []
+
+
+def _flag(kind: str, contest: Contest, rival: Estimate) -> Flag:
+    """Record how far a rival trails, and its coefficients that differ by a standard error."""
+    best = contest.best
+    se = np.sqrt(inverse(information(contest.problem, best, contest.tau)).diagonal())
+    gaps = np.nan_to_num(np.abs(rival.beta - best.beta) / se)
+    index = np.flatnonzero(gaps >= min(1.0, gaps.max()))
+    values = (best.loglik - rival.loglik, *rival.beta[index].tolist())
+    return Flag(kind, tuple(index.tolist()), values=values)
 
 
 def mirror_flags(mirror: Mirror, beta: Array) -> list[Flag]:
@@ -41,8 +62,7 @@ def mirror_flags(mirror: Mirror, beta: Array) -> list[Flag]:
         reordered = np.allclose(np.sort(np.abs(moved)), np.sort(np.abs(levels)), rtol=1e-4, atol=0)
         wrapped = np.sum(~np.isclose(moved, levels, rtol=1e-4, atol=0)) < 2
         plausible = other[:3] <= own[:3] and not (reordered or wrapped)
-        ordered = other.negative_differences < own.negative_differences and other[0] <= own[0]
-        if (plausible or ordered) and mirror.same_model(beta, image):
+        if (plausible or other.reversals < own.reversals) and mirror.same_model(beta, image):
             index = np.flatnonzero(~np.isclose(image, beta, rtol=1e-4, atol=0))
             return [Flag("mirror", tuple(index.tolist()), values=tuple(image[index].tolist()))]
     return []

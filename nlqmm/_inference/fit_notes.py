@@ -89,7 +89,7 @@ def _flag_note(model: BuiltModel, flag: Flag) -> Note:
             "or writing a parameter that must be positive as exp(...), often cures this.",
             EstimateWarning,
         )
-    if flag.kind in ("rival", "mirror"):
+    if flag.kind in ("rival", "reversed", "mirror"):
         return _other_maximum(model, flag)
     if flag.kind == "misfit":
         return Note(
@@ -152,6 +152,14 @@ def _other_maximum(model: BuiltModel, flag: Flag) -> Note:
         )
     behind = flag.values[0]
     which = "Another maximum" + (" of the mean model" if flag.detail == "mean" else "")
+    if flag.kind == "reversed":
+        return Note(
+            "These estimates reverse an order that the formula suggests, as when a top lies below "
+            "a bottom or absorption is slower than elimination, because the random effects fit "
+            f"better that way. {which} keeps the order, and is {behind:.1f} lower in "
+            f"log-likelihood: {values}. If that is the one that you mean, give it in start=.",
+            EstimateWarning,
+        )
     if behind < -0.5:
         return Note(
             f"{which} has a log-likelihood that is {-behind:.1f} higher than the one that start= "

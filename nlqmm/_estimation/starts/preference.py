@@ -35,6 +35,11 @@ class Oddity(NamedTuple):
     size: float
     disorder: float
 
+    @property
+    def reversals(self) -> tuple[int, int]:
+        """The parts of the rule by which parameters seem to have swapped their meanings."""
+        return self.inverted_names, self.negative_differences
+
 
 def oddity(curve: Curve, levels: Array, x: Sequence[Array]) -> Oddity:
     """Judge a value (s,) for each parameter. ``x`` are covariates, in order of the main one."""
