@@ -87,6 +87,13 @@ class Contest:
             self.run(beta, may_lead=may_lead, strict=True)
         self._tried += fresh
 
+    def prefer_settled(self) -> bool:
+        """Give the lead to the best settled fit within a unit of it; return whether one exists."""
+        near = [e for e in self.entries if abs(e.estimate.loglik - self.best.loglik) < 1]
+        if settled := [entry for entry in near if is_settled(entry.estimate)]:
+            self.leader = max(settled, key=lambda entry: entry.estimate.loglik)
+        return bool(settled)
+
     def preview(self, starts: list[Array]) -> None:
         """Learn the starts' rough likelihoods, beside which others may prove hopeless."""
         for beta in starts:
@@ -173,6 +180,11 @@ def best_of(starts: list[Array], fit: Callable[[Array], Estimate]) -> Estimate:
     if not found:
         raise failure
     return reduce(lambda first, second: second if lead(second, first) > 1e-4 else first, found)
+
+
+def is_settled(estimate: Estimate) -> bool:
+    """Tell whether a fit converged, on a likelihood that was integrated well."""
+    return estimate.converged and not any(f.kind == "rough_integral" for f in estimate.flags)
 
 
 def lead(estimate: Estimate, other: Estimate) -> float:

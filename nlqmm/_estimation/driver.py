@@ -9,17 +9,20 @@ from nlqmm._core.control import Control
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Flag, Settings, Start
 from nlqmm._errors import EstimationError, SpecificationError
-from nlqmm._estimation.contest import Contest, Fitter, best_of
+from nlqmm._estimation.contest import Contest, Fitter, best_of, is_settled
 from nlqmm._estimation.diagnosis import Unidentified, flags, integration_flags, require_identified
 from nlqmm._estimation.misfit import GRAVE, SUSPECT, misfit
 from nlqmm._estimation.nlme import NLME
 from nlqmm._estimation.nlrq import NLRQ
+from nlqmm._estimation.quadrature.nested import first_count
 from nlqmm._estimation.rivals import mirror_flags, reversal_flags, rival_flags
 from nlqmm._estimation.search import enter_with_ties_broken, is_easy, is_linear, search
 from nlqmm._estimation.starts.candidates import candidates, more_candidates
 from nlqmm._estimation.starts.symmetry import in_order
 from nlqmm._estimation.table import estimator_for
 from nlqmm._typing import Array
+
+_MOST_ROWS_FOR_MORE_NODES = 20_000
 
 
 def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
@@ -107,6 +110,7 @@ def _highest(problem: Problem, settings: Settings, start: Start, starts: list[Ar
         with suppress(EstimationError):
             tail = candidates(_tail(problem, contest.best.beta, settings.level), start.beta)
             enter_with_ties_broken(contest, tail, start.beta)
+    _settle(contest, settings, start)
     if given and contest.leader is None:
         _identified(problem, candidates(problem, np.full(problem.p, np.nan)))
     elif given:
@@ -116,6 +120,23 @@ def _highest(problem: Problem, settings: Settings, start: Start, starts: list[Ar
     if polish and best.converged and not is_linear(problem.curve):
         best = in_order(problem, polish(problem, settings, best))
     return replace(best, flags=found)
+
+
+def _settle(contest: Contest, settings: Settings, start: Start) -> None:
+    """Replace a leader that is unsettled by a settled fit that is nearly as high, if there is one.
+
+    Integration error is the usual cause, so a small problem also gets a fit on many more nodes.
+    """
+    problem = contest.problem
+    if contest.leader is None or is_settled(contest.best) or contest.prefer_settled():
+        return
+    adrift = any(flag.kind == "unidentified" for flag in contest.best.flags)
+    free = contest.best.nodes and not settings.control.nodes
+    if free and not adrift and len(problem.y) <= _MOST_ROWS_FOR_MORE_NODES:
+        control = replace(settings.control, nodes=8 * first_count(problem))
+        contest.fit = _fitter(replace(settings, control=control), start)
+        contest.run(contest.best.beta, strict=True)
+        contest.prefer_settled()
 
 
 def _other_maxima(contest: Contest, start: Start) -> list[Flag]:

@@ -28,20 +28,21 @@ from curves import ERRORS, FAMILIES, draw
 
 TAUS = (0.1, 0.5, 0.9)
 KEYS = ["model", "clusters", "errors", "seed"]
+# Other warnings, such as those of small clusters, are no sign of a missed maximum.
+DOUBTS = ("did not converge", "maximum", "barely determine")
 OUTCOME = ["tau", "converged", "shortfall", "warned", "seconds"]
 
 
 def attempt(**arguments):
-    """Return whether a fit converged, its log-likelihood, and whether it gave a warning."""
+    """Return whether a fit converged, its log-likelihood, and whether it doubted its maximum."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", nlqmm.NlqmmWarning)
         try:
             result = nlqmm.fit(**arguments)
         except nlqmm.NlqmmError:
             return False, float("-inf"), True
-    # Few rows beyond the curve are no sign of a missed maximum.
-    doubts = [w for w in caught if "expected beyond the curve" not in str(w.message)]
-    return result.converged, result.llf, any(w.category is not RuntimeWarning for w in doubts)
+    warned = any(words in str(each.message) for each in caught for words in DOUBTS)
+    return result.converged, result.llf, warned
 
 
 def outcome(arguments, truth, tau):
