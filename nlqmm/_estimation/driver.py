@@ -16,8 +16,9 @@ from nlqmm._estimation.nlme import NLME
 from nlqmm._estimation.nlrq import NLRQ
 from nlqmm._estimation.quadrature.nested import first_count
 from nlqmm._estimation.rivals import mirror_flags, reversal_flags, rival_flags
-from nlqmm._estimation.search import enter_with_ties_broken, is_easy, is_linear, search
+from nlqmm._estimation.search import enter_with_ties_broken, search
 from nlqmm._estimation.starts.candidates import candidates, more_candidates
+from nlqmm._estimation.starts.difficulty import is_easy, is_linear
 from nlqmm._estimation.starts.symmetry import in_order
 from nlqmm._estimation.table import estimator_for
 from nlqmm._typing import Array

@@ -11,8 +11,8 @@ from nlqmm._estimation.contest import best_of
 from nlqmm._estimation.diagnosis import require_identified, runaways
 from nlqmm._estimation.driver import weight_unit
 from nlqmm._estimation.nlme import NLME, fit_nlme
-from nlqmm._estimation.search import is_easy, is_linear
 from nlqmm._estimation.starts.candidates import candidates
+from nlqmm._estimation.starts.difficulty import is_easy, is_linear
 from nlqmm._estimation.starts.matching import nearest_match
 from nlqmm._estimation.starts.sample import search_rows
 from nlqmm._estimation.starts.space import Hints

@@ -11,13 +11,11 @@ from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
 from nlqmm._estimation.contest import Contest, Fitter, lead, noise
 from nlqmm._estimation.diagnosis import information
+from nlqmm._estimation.starts.difficulty import is_easy, is_linear
 from nlqmm._estimation.starts.images import Mirror
 from nlqmm._estimation.starts.preference import is_conventional
-from nlqmm._estimation.starts.seeds import is_built_in
 from nlqmm._estimation.starts.wider import along_ridge, without_clusters
 from nlqmm._estimation.subsample import subsample
-from nlqmm._formula.curve import Curve
-from nlqmm._formula.structure import has_kinks, linear_parameters
 from nlqmm._typing import Array
 
 _SEARCH_ROWS = 1200
@@ -99,23 +97,6 @@ def enter_with_ties_broken(contest: Contest, starts: list[Array], given: Array) 
         contest.run(_oriented(contest.mirror, beta, given, plain))
 
 
-def is_linear(curve: Curve) -> bool:
-    """Tell whether a curve is linear in all its parameters, and so has only one basin."""
-    return len(linear_parameters(curve.tree, curve.parameters)) == len(curve.parameters)
-
-
-def is_easy(curve: Curve) -> bool:
-    """Tell whether a curve's pooled fits are known to be good enough starts, as a rule."""
-    return is_linear(curve) or (
-        is_built_in(curve) and not has_kinks(curve.tree, set(curve.parameters))
-    )
-
-
-def is_lost(estimate: Estimate) -> bool:
-    """Tell whether a fit shows signs of being in the wrong basin."""
-    return not estimate.converged or _has(estimate, _LOST)
-
-
 def _begin(contest: Contest, starts: list[Array], given: Array, plain: bool) -> None:
     """Fit from the first starts; unless they are ``plain``, from their mirror images too."""
     if plain:
@@ -124,6 +105,10 @@ def _begin(contest: Contest, starts: list[Array], given: Array, plain: bool) -> 
     else:
         contest.preview(contest.cluster_starts[:1])  # a pooled fit that ran off is slow to refit
         contest.enter(_with_images(contest.mirror, starts, given), 2 * _MOST_FITS)
+        if contest.leader is None:
+            contest.enter(_with_images(contest.mirror, contest.cluster_starts, given, 1), 2)
+        if contest.leader is None:
+            contest.run(starts[0])
 
 
 def _oriented(mirror: Mirror, beta: Array, given: Array, plain: bool) -> Array:
@@ -243,7 +228,8 @@ def _levels(problem: Problem, beta: Array) -> Array:
 
 
 def _is_lost(contest: Contest) -> bool:
-    return contest.leader is None or is_lost(contest.best)
+    """Tell whether there is no fit, or one that shows signs of being in the wrong basin."""
+    return contest.leader is None or not contest.best.converged or _has(contest.best, _LOST)
 
 
 def _has(estimate: Estimate, kinds: tuple[str, ...]) -> bool:

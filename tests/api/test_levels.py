@@ -87,10 +87,10 @@ def test_equality_across_levels(levels):
 def test_equality_pairs_replicates_when_one_level_fails(data, monkeypatch):
     refit = replicates.refit
 
-    def flaky(problem, fit, counts, warm):
+    def flaky(problem, fit, counts, warm, hints):
         if fit.settings.tau == 0.25 and counts[0] == 0:
             raise nlqmm.EstimationError("No luck.")
-        return refit(problem, fit, counts, warm=warm)
+        return refit(problem, fit, counts, warm=warm, hints=hints)
 
     monkeypatch.setattr(replicates, "refit", flaky)
     with pytest.warns(nlqmm.BootstrapWarning, match="For tau = 0.25.*No luck"):

@@ -39,9 +39,9 @@ def refits(monkeypatch):
         def alter(self, number, estimate):
             return estimate
 
-    def spy(*arguments, warm):
+    def spy(*arguments, warm, hints):
         log.append({"counts": arguments[-1], "warm": warm})
-        return log.alter(len(log) - 1, refit(*arguments, warm=warm))
+        return log.alter(len(log) - 1, refit(*arguments, warm=warm, hints=hints))
 
     log = Log()
     monkeypatch.setattr(replicates, "refit", spy)

@@ -10,10 +10,10 @@ from nlqmm._core.problem import Problem
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.starts.coefficients import from_cells, release
 from nlqmm._estimation.starts.common import Effort, common_space, search_common
+from nlqmm._estimation.starts.difficulty import is_built_in
 from nlqmm._estimation.starts.proposals import Proposer
 from nlqmm._estimation.starts.refine import Fits
 from nlqmm._estimation.starts.sample import Sample, search_rows
-from nlqmm._estimation.starts.seeds import is_built_in
 from nlqmm._estimation.starts.space import Hints, Space
 from nlqmm._typing import Array
 

@@ -9,23 +9,11 @@ from nlqmm._estimation.starts.refine import Region
 from nlqmm._estimation.starts.scales import from_scales
 from nlqmm._estimation.starts.space import Space, losses, solve_normal
 from nlqmm._estimation.starts.starters import ask_starters
-from nlqmm._formula.curve import Curve
 from nlqmm._formula.structure import linear_parameters, unwrap
 from nlqmm._typing import Array
 
 # The most elements in one array of slopes.
 _BUDGET = 4_000_000
-
-
-def is_built_in(curve: Curve) -> bool:
-    """Tell whether the curve is just one built-in model, with a plain parameter in each slot."""
-    return any(
-        use.built_in
-        and use.node is curve.tree
-        and sorted(use.slots[slot].name for slot in use.model.parameters)
-        == sorted(curve.parameters)
-        for use in curve.uses
-    )
 
 
 def seeds(
