@@ -23,6 +23,7 @@ from nlqmm._formula.clauses import Effects
 from nlqmm._inference.analysis import Analysis
 from nlqmm._inference.fit_notes import fit_notes
 from nlqmm._inference.notes import give_warnings
+from nlqmm._inference.parallel import showing_progress
 from nlqmm._inference.view import FitView
 
 _SHARED = ("formula", "data", "group", "start", "weights", "missing", "control")
@@ -163,7 +164,8 @@ def _fits(
     model: BuiltModel, settings: Sequence[Settings], starts: Sequence[Start]
 ) -> tuple[Fit, ...]:
     try:
-        return fit_all(model.problem, settings, starts)
+        with showing_progress("Fitting"):
+            return fit_all(model.problem, settings, starts)
     except UndefinedRows as error:
         where = ""
         if error.rows.any() and not error.rows.all():
@@ -176,7 +178,6 @@ def _fits(
                 "change the curve. "
             )
         raise EstimationError(f"{where}{error}") from None
-        return fit_all(model.problem, settings, starts)
     except Unidentified as error:
         names = ", ".join(model.fixed_names[at] for at in error.index)
         raise SpecificationError(

@@ -5,6 +5,7 @@ from typing import Self
 
 from nlqmm._api.base import Results
 from nlqmm._checks import check_choice, check_flag, check_names, check_whole
+from nlqmm._errors import SpecificationError
 from nlqmm._inference.bootstrap import Options
 from nlqmm._inference.parallel import check_jobs
 from nlqmm._inference.spread import DEFAULT_INTERVAL, INTERVALS
@@ -26,6 +27,7 @@ class Resampling(Results):
         robust: bool = False,
         interval: str = DEFAULT_INTERVAL,
         progress: bool | None = None,
+        linear: bool = False,
     ) -> Self:
         """Refit the model to resamples of whole clusters, and keep the draws.
 
@@ -35,8 +37,9 @@ class Resampling(Results):
         Parameters
         ----------
         n_boot : int, default 200
-            Number of replicates, up to a million. With the seed, strata and ``warm`` of the last
-            call, only new replicates are run, and the outcome is that of running them all at once.
+            Number of replicates, up to a million. With the seed, strata, ``warm`` and ``linear``
+            of the last call, only new replicates are run, and the outcome is that of running them
+            all at once.
         seed : int, default 0
             It alone fixes the resamples, so the draws are the same, up to rounding, for any
             number of workers and any backend.
@@ -59,6 +62,11 @@ class Resampling(Results):
             The kind of interval that tables and bands show. p-values always come from t.
         progress : bool, optional
             Whether to draw a progress bar. By default it is drawn in a terminal or a notebook.
+        linear : bool, default False
+            Make each replicate by one Newton step on the resampled clusters' scores, with no
+            refit. It takes about as long as one fit, and suits 100 clusters or more. The default
+            and the calibrated method offer it. From 2,000 clusters they use it when `summary` or
+            the like has to start a bootstrap.
 
         Returns
         -------
@@ -84,7 +92,15 @@ class Resampling(Results):
             warm=check_flag("warm", warm),
             robust=check_flag("robust", robust),
             interval=check_choice("interval", interval, INTERVALS),
+            linear=check_flag("linear", linear),
         )
+        if linear and not self._analysis.has_linear_bootstrap:
+            raise SpecificationError(
+                f"linear=True needs the smooth cluster scores of the default or the calibrated "
+                f"method, which this {self._views[0].estimator.name} fit lacks. Leave it out."
+            )
+        if linear and not warm:
+            raise SpecificationError("linear=True makes no refits, so warm=False has no meaning.")
         check_jobs(n_jobs)
         try:
             self._analysis.run(options, n_jobs, progress)

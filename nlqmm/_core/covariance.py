@@ -24,6 +24,11 @@ class Structure:
         """Number of free parameters."""
         return len(self.basis)
 
+    @property
+    def on_diagonal(self) -> Array:
+        """Which of the parameters (m,) move the diagonal of L."""
+        return np.einsum("akk->a", self.basis) > 0
+
     def factor(self, xi: Array) -> Array:
         """Return L (q, q)."""
         return self.basis.T.dot(xi).T

@@ -8,7 +8,7 @@ share π of the errors are outliers, and follow a wide Student's t with 4 degree
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -129,9 +129,9 @@ class Shape:
     def _table(self) -> tuple[Array, Array]:
         """Normal scores, and the asinh of the errors that have them."""
         t0, root0 = self._median
-        z = np.linspace(-7, 7, 561)
+        z, outliers = _grid()
         core = (np.sinh((np.arcsinh(z) + self.skewness) / self.delta) - t0) * self.delta / root0
-        e = np.union1d(core, _WIDE * stdtrit(4, ndtr(z)))
+        e = np.union1d(core, outliers)
         scores = ndtri(self.cdf(e).clip(1e-300, 1 - 1e-16))
         return np.maximum.accumulate(scores), np.arcsinh(e)
 
@@ -154,3 +154,10 @@ class Shape:
         own = self.slopes(s.by_a, s.by_a * s.asinh, s.by_t, s.by_t * e, s.regular)
         scores = np.array([-s.by_error, -1 - e * s.by_error, *own, s.outlying - self.outliers])
         return (scores * mass) @ scores.T
+
+
+@cache
+def _grid() -> tuple[Array, Array]:
+    """Return normal scores, and the outliers that have them."""
+    z = np.linspace(-7, 7, 561)
+    return z, _WIDE * stdtrit(4, ndtr(z))

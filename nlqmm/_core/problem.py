@@ -81,6 +81,12 @@ class Rows:
         """Return the curve (N,), eq. 4."""
         return self.curve.value(self.phi(beta, u), self.x)
 
+    def at_nodes(self, beta: Array, u: Array) -> Array:
+        """Return the curve (N, K) at several values u (N or 1, K, q) of the effects."""
+        blocks = zip(self.phi(beta), self.random, self.random_slices, strict=True)
+        phi = [fixed[:, None] + (u[:, :, at] @ g[:, :, None])[:, :, 0] for fixed, g, at in blocks]
+        return self.curve.value(phi, [x[:, None] for x in self.x])
+
     def linearise(self, beta: Array, u: Array | None = None) -> tuple[Array, Array, Array]:
         """Return the curve (N,) and its Jacobians in β (N, p) and in u (N, q)."""
         value, slopes = self.curve.value_and_jacobian(self.phi(beta, u), self.x)
@@ -174,6 +180,16 @@ class Problem(Rows):
     def cluster(self) -> Indices:
         """Each row's cluster, (N,)."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @cached_property
+    def designs(self) -> list[tuple[Array, bool]]:
+        """Each parameter's [F G], and whether it is flat in clusters. If so, it has a row each."""
+        found = []
+        for pair in zip(self.fixed, self.random, strict=True):
+            design = np.hstack(pair)
+            flat = bool((design == np.repeat(design[self.offsets], self.sizes, axis=0)).all())
+            found.append((design[self.offsets] if flat else design, flat))
+        return found
 
     @cached_property
     def row_weights(self) -> Array:

@@ -167,6 +167,20 @@ class Estimate:
     loadings: Array | None = None
 
 
+class Draw(NamedTuple):
+    """A good refit's β (p,), Σ (q, q), σ, and its other parameters by name.
+
+    A calibrated level also has its ``full`` model, and that has its ``errors``.
+    """
+
+    beta: Array
+    cov: Array
+    scale: float
+    extra: dict[str, float]
+    errors: LearntErrors | None = None
+    full: "Draw | None" = None
+
+
 class Fit(NamedTuple):
     """An estimate, with what is needed to repeat it on a resample."""
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from nlqmm._core.control import Control
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Fit, Flag, Settings, Start
+from nlqmm._core.records import Draw, Estimate, Fit, Flag, Settings, Start
 from nlqmm._typing import Array, Indices
+
+Shortcut: TypeAlias = Callable[[Indices], list[Draw] | None]
+"""From how often a resample takes each unit to its draws, or None if it needs a careful refit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,9 @@ class Estimator:
     refit : callable, optional
         A quicker way than ``fit`` for a resample. It takes the resample, the fit of all the data,
         a starting β, how often each cluster is taken, and whether the refit is warm.
+    shortcut : callable, optional
+        From a problem, the fits that share a full model (or else one fit), and whether to stop at
+        one Newton step, to a `Shortcut`. It gives None if only ``refit`` will do.
     effects_of : callable, optional
         From a problem of new clusters and a fit, to those clusters' predicted effects.
     doubts : callable, optional
@@ -50,7 +56,7 @@ class Estimator:
         Raises an error if it cannot fit a problem.
     at_levels : callable, optional
         If it is given, ``fit`` gives a full model that does not depend on τ. This then turns the
-        problem, that fit and some levels into an estimate at each.
+        problem, that fit, some levels and whether it is a refit into an estimate at each.
     """
 
     name: str
@@ -67,8 +73,9 @@ class Estimator:
     interpolates: bool = False
     follows_start: bool = False
     refit: Callable[[Problem, Fit, Array, Indices, bool], Estimate] | None = None
+    shortcut: Callable[[Problem, Sequence[Fit], bool], Shortcut | None] | None = None
     effects_of: Callable[[Problem, Fit], Array] | None = None
     doubts: Callable[[Problem, Estimate, float], Iterable[Flag]] | None = None
     polish: Callable[[Problem, Settings, Estimate], Estimate] | None = None
     require: Callable[[Problem, Control], None] | None = None
-    at_levels: Callable[[Problem, Fit, Sequence[float]], list[Estimate]] | None = None
+    at_levels: Callable[[Problem, Fit, Sequence[float], bool], list[Estimate]] | None = None

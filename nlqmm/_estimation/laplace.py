@@ -10,6 +10,7 @@ from nlqmm._core.covariance import cholesky
 from nlqmm._core.effects import LAWS
 from nlqmm._core.loss import check, smoothed_check, smoothed_loss
 from nlqmm._core.problem import Problem
+from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Flag, Settings, Start, Step
 from nlqmm._errors import EstimationError, SpecificationError
 from nlqmm._estimation.estimator import Estimator
@@ -203,6 +204,7 @@ def _follow(
         if outcome is None:
             return None
         beta, xi, loglik = outcome
+        report("smoothing")
         history.append(Step("smoothing", loglik, frozen.scale, float(omega)))
         if len(history) > 1 and abs(loglik - history[-2].loglik) < control.tol * abs(loglik):
             return beta, xi, history, True

@@ -41,7 +41,7 @@ def estimate_levels(
     if (unit := weight_unit(problem, full.settings)) != 1:
         problem = replace(problem, weights=problem.weights / unit)
     with np.errstate(all="ignore"):
-        found = at_levels(problem, full, taus)
+        found = at_levels(problem, full, taus, not diagnose)
         for at, (tau, each) in enumerate(zip(taus, found, strict=True) if diagnose else ()):
             known = {flag.kind for flag in each.flags}
             own = (flag for flag in flags(problem, each, tau) if flag.kind not in known)

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from nlqmm._core.control import Control
 from nlqmm._core.loss import squared_loss
 from nlqmm._core.problem import Problem, Rows
+from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Settings, Start, Step
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.estimator import Estimator
@@ -120,6 +121,7 @@ def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Es
         if (reached := model(theta)) is None:
             raise EstimationError("The mean model's likelihood cannot be computed. Give start=.")
         point = reached
+        report("alternation")
         history.append(Step("alternation", point.value, float(np.sqrt(point.variance))))
         curvature = model.curvature(point)
         remaining = possible_gain(curvature, point.gradient) + fit.promised / point.variance

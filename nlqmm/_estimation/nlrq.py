@@ -7,6 +7,7 @@ import numpy as np
 from nlqmm._core.control import Control
 from nlqmm._core.loss import check, laplace_loglik, smoothed_check, smoothed_loss
 from nlqmm._core.problem import Problem
+from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Settings, Start, Step, pooled_estimate
 from nlqmm._estimation.estimator import Estimator
 from nlqmm._estimation.numerics.newton import newton_step
@@ -141,6 +142,7 @@ def fit_nlrq(
         tol = 1e-5 * max(omega / bulk * tau * (1 - tau), control.tol)
         fit = minimise_smoothed(problem, beta, tau, omega, tol=tol, previous=previous)
         beta, before, (scale, bulk) = fit.beta, scale, mean_losses(fit.residuals)
+        report("smoothing")
         history.append(Step("smoothing", laplace_loglik(problem.total, tau, scale), scale, omega))
         small = 1e-4 * control.tol * bulk + problem.resolution
         if previous and abs(before - scale) < small and omega < 1e-3 * bulk:

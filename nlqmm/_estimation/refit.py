@@ -1,5 +1,6 @@
 """The fit of one bootstrap resample."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from nlqmm._errors import EstimationError
 from nlqmm._estimation.contest import best_of
 from nlqmm._estimation.diagnosis import require_identified, runaways
 from nlqmm._estimation.driver import weight_unit
+from nlqmm._estimation.estimator import Shortcut
 from nlqmm._estimation.nlme import NLME, fit_nlme
 from nlqmm._estimation.starts.candidates import candidates
 from nlqmm._estimation.starts.difficulty import is_easy, is_linear
@@ -46,6 +48,25 @@ def refit(
         if not is_linear(sample.curve):
             _require_determined(sample, new, fit)
         return new
+
+
+def shortcut_for(problem: Problem, fits: Sequence[Fit], linear: bool) -> Shortcut | None:
+    """Return the estimator's quick way to replicates, or None if each needs a careful refit."""
+    settings = fits[0].settings
+    build = estimator_for(problem, settings).shortcut
+    if build is None:
+        return None
+    problem = replace(problem, weights=problem.weights / weight_unit(problem, settings))
+    try:
+        with np.errstate(all="ignore"):
+            return build(problem, fits, linear)
+    except (EstimationError, np.linalg.LinAlgError) as error:
+        if linear:
+            raise EstimationError(
+                "The likelihood cannot be expanded about this estimate, so there is no linear "
+                "bootstrap. Call bootstrap(), which refits."
+            ) from error
+        return None
 
 
 def _cold_starts(sample: Problem, given: Array, beta: Array, hints: Hints | None) -> list[Array]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from nlqmm._core.records import Fit
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
 from nlqmm._estimation.table import estimator_for
-from nlqmm._inference.bootstrap import Bootstrap, Options
+from nlqmm._inference.bootstrap import LINEAR_FROM, Bootstrap, Options
 from nlqmm._inference.notes import Note, bootstrap_notes, give_warnings
 from nlqmm._inference.parallel import run_tasks
 from nlqmm._inference.replicates import Draws, Outcome, Replicator, distinct_resamples
@@ -56,10 +57,14 @@ class Analysis:
         outcomes = dict(self.outcomes) if reusable else {}
         wanted = [b for b in range(options.n_boot) if b not in outcomes]
         repeats = distinct_resamples(options.seed, wanted, strata)
+        if not wanted:
+            return self._keep(options, strata, outcomes)
         finished = run_tasks(
-            Replicator(self.model.problem, self.fits, options.seed, strata, options.warm),
+            Replicator(
+                self.model.problem, self.fits, options.seed, strata, options.warm, options.linear
+            ),
             list(repeats),
-            n_jobs=n_jobs,
+            n_jobs=1 if options.linear else n_jobs,  # workers would take longer to start
             progress=progress,
             description="Bootstrap",
         )
@@ -85,6 +90,11 @@ class Analysis:
     ) -> None:
         self.options, self.strata, self.outcomes, self._draws = options, strata, outcomes, {}
 
+    @property
+    def has_linear_bootstrap(self) -> bool:
+        """Whether the estimator has smooth scores to take a Newton step on."""
+        return estimator_for(self.model.problem, self.fits[0].settings).shortcut is not None
+
     def announce(self) -> None:
         """Give the bootstrap's warnings."""
         for position, fit in enumerate(self.fits):
@@ -94,7 +104,8 @@ class Analysis:
     def ready(self) -> Options:
         """Return the bootstrap's options, after running the default one if there is none."""
         if self.options is None:
-            self.run(_DEFAULTS)
+            large = self.model.problem.n_units >= LINEAR_FROM
+            self.run(replace(_DEFAULTS, linear=large and self.has_linear_bootstrap))
             self.announce()
         return self.options or _DEFAULTS
 

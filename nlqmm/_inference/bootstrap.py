@@ -6,6 +6,8 @@ import pandas as pd
 
 from nlqmm._inference.replicates import Draws
 
+LINEAR_FROM = 2000  # clusters at which the bootstrap that starts by itself is linear
+
 
 @dataclass(frozen=True)
 class Options:
@@ -17,10 +19,13 @@ class Options:
     warm: bool
     robust: bool
     interval: str
+    linear: bool = False
 
     def same_refits(self, other: "Options") -> bool:
         """Return whether each replicate is the same under the other options."""
-        return (self.seed, self.strata, self.warm) == (other.seed, other.strata, other.warm)
+        return all(
+            getattr(self, k) == getattr(other, k) for k in ("seed", "strata", "warm", "linear")
+        )
 
 
 class Bootstrap:
@@ -55,6 +60,11 @@ class Bootstrap:
     def warm(self) -> bool:
         """Whether the refits started from the fitted values."""
         return self._options.warm
+
+    @property
+    def linear(self) -> bool:
+        """Whether each replicate is one Newton step, and not a refit."""
+        return self._options.linear
 
     @property
     def robust(self) -> bool:

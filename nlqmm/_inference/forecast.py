@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._checks import check_flag, check_whole
-from nlqmm._core.records import Fit
+from nlqmm._core.records import Draw, Fit
 from nlqmm._design.response import BackTransform
 from nlqmm._errors import BootstrapWarning, SpecificationError
 from nlqmm._inference.analysis import Analysis
 from nlqmm._inference.mixture import mixtures
 from nlqmm._inference.notes import Note, give_warnings
-from nlqmm._inference.replicates import Draw, as_draw
+from nlqmm._inference.replicates import as_draw
 from nlqmm._inference.spread import Spread
 from nlqmm._inference.targets import PredictionRows, Targets, prediction_rows
 from nlqmm._typing import Array

@@ -8,9 +8,9 @@ from scipy.special import ndtri
 
 from nlqmm._core.error_shape import Shape
 from nlqmm._core.problem import Problem, Rows
+from nlqmm._core.records import Draw
 from nlqmm._estimation.quadrature.nodes import rule
 from nlqmm._estimation.quadrature.posterior import GOLDEN, weighted_effects
-from nlqmm._inference.replicates import Draw
 from nlqmm._inference.targets import Targets
 from nlqmm._typing import Array, Indices
 
@@ -33,13 +33,7 @@ class Mixture:
     def of(cls, rows: Rows, model: Draw, u: Array, weight: Array) -> "Mixture":
         """Mix over effects u (n or 1, K, q), leaving out those at which the curve is undefined."""
         assert model.errors is not None
-        phi = [
-            fixed[:, None] + (u[:, :, at] @ block[:, :, None])[:, :, 0]
-            for fixed, block, at in zip(
-                rows.phi(model.beta), rows.random, rows.random_slices, strict=True
-            )
-        ]
-        centre = rows.curve.value(phi, [x[:, None] for x in rows.x])
+        centre = rows.at_nodes(model.beta, u)
         sd = model.errors.sd(rows, centre)
         usable = np.isfinite(sd)
         weight = weight * usable

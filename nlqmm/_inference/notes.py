@@ -78,6 +78,12 @@ def bootstrap_notes(
             f"{(2 * (good - 1)) ** -0.5:.0%} or more. Raise n_boot before reporting them."
         )
     yield from spread_notes(spread, model.fixed_names)
+    if boot.linear:
+        rough = " With fewer than 100 clusters that is rough." if len(strata) < 100 else ""
+        yield Note(
+            "The bootstrap is linear: each replicate is one Newton step on the resampled clusters' "
+            f"scores, with no refit.{rough} Call bootstrap() for refits."
+        )
     if boot.robust:
         yield Note("Standard errors are the refits' interquartile range divided by 1.349.")
     if model.group is None:

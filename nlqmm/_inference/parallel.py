@@ -7,12 +7,13 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import cache, partial
 from itertools import islice
 from numbers import Integral
 from typing import Any, TypeVar
 
+from nlqmm._core.progress import LISTENER
 from nlqmm._errors import SpecificationError
 
 Task = TypeVar("Task")
@@ -22,6 +23,7 @@ _STARTUP_SECONDS = 2.0  # for new workers to import the package
 _DISPATCH_SECONDS = 0.2  # to use workers that are already running
 _IDLE_SECONDS = 240.0  # joblib keeps idle workers for a little longer than this
 _TRIAL_TASKS = 4
+_QUIET_SECONDS = 3.0
 _ROUND_SECONDS = 1.0  # rounds grow until they take this long
 
 _workers_last_used = float("-inf")
@@ -160,7 +162,29 @@ def _labelled(function: Callable[[Task], Value], task: Task) -> tuple[Task, Valu
     return task, function(task)
 
 
-def _bar(total: int, description: str, progress: bool | None) -> Any:
+@contextmanager
+def showing_progress(description: str) -> Iterator[None]:
+    """Count a fit's steps in a terminal or a notebook, once it has run for a few seconds."""
+    began = time.monotonic()
+    bars: list[Any] = []
+
+    def listen(stage: str) -> None:
+        if not bars and time.monotonic() - began > _QUIET_SECONDS:
+            bars.append(_bar(None, description, None))
+        for bar in bars:
+            bar.set_postfix_str(stage, refresh=False)
+            bar.update()
+
+    token = LISTENER.set(listen)
+    try:
+        yield
+    finally:
+        LISTENER.reset(token)
+        for bar in bars:
+            bar.close()
+
+
+def _bar(total: int | None, description: str, progress: bool | None) -> Any:
     with warnings.catch_warnings():
         # A notebook without ipywidgets gets the text bar, which needs no apology.
         warnings.filterwarnings("ignore", "IProgress not found")
@@ -169,4 +193,10 @@ def _bar(total: int, description: str, progress: bool | None) -> Any:
     if progress is None:
         terminal = getattr(sys.stderr, "isatty", lambda: False)()
         progress = terminal or type(sys.stderr).__module__.startswith("ipykernel")
-    return tqdm(total=total, desc=description, unit="fit", leave=False, disable=not progress)
+    return tqdm(
+        total=total,
+        desc=description,
+        unit="fit" if total else " steps",
+        leave=False,
+        disable=not progress,
+    )

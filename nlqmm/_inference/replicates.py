@@ -1,37 +1,21 @@
 """The cluster bootstrap: which clusters each replicate takes, and what its refits give."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from nlqmm._core.learnt_errors import LearntErrors
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Fit
+from nlqmm._core.records import Draw, Estimate, Fit
 from nlqmm._errors import NlqmmError
 from nlqmm._estimation.levels import estimate_levels
-from nlqmm._estimation.refit import refit
-from nlqmm._estimation.starts.space import Hints
+from nlqmm._estimation.refit import refit, shortcut_for
 from nlqmm._estimation.starts.starters import starter_hints
-from nlqmm._typing import Array, Indices
+from nlqmm._typing import Indices
 
 # With more clusters than this, two resamples are hardly ever equal.
 _MOST_FOR_REPEATS = 16
-
-
-class Draw(NamedTuple):
-    """A good refit's β (p,), Σ (q, q), σ, and its other parameters by name.
-
-    A calibrated level also has its ``full`` model, and that has its ``errors``.
-    """
-
-    beta: Array
-    cov: Array
-    scale: float
-    extra: dict[str, float]
-    errors: LearntErrors | None = None
-    full: "Draw | None" = None
 
 
 Outcome: TypeAlias = Draw | str
@@ -45,6 +29,8 @@ def resample_counts(seed: int, replicate: int, strata: Indices) -> Indices:
     replicate is the same whichever worker runs it and however many others there are.
     """
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
+    if not strata.any():
+        return np.bincount(rng.integers(len(strata), size=len(strata)), minlength=len(strata))
     order = np.argsort(strata, kind="stable")
     sizes = np.bincount(strata)
     first = np.cumsum(sizes) - sizes
@@ -68,33 +54,48 @@ def distinct_resamples(
     return {same[0]: same for same in equal.values()}
 
 
-@dataclass(frozen=True, eq=False)
 class Replicator:
-    """A picklable function from a replicate's number to its outcome for each of several fits."""
+    """A picklable function from a replicate's number to its outcome for each of several fits.
 
-    problem: Problem
-    fits: tuple[Fit, ...]
-    seed: int
-    strata: Indices
-    warm: bool
-    hints: Hints = field(init=False)
+    A warm replicate takes its estimator's shortcut, and is refitted with care only where that is
+    not trusted. A ``linear`` one is the shortcut's first step.
+    """
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        fits: tuple[Fit, ...],
+        seed: int,
+        strata: Indices,
+        warm: bool,
+        linear: bool = False,
+    ) -> None:
+        self.problem, self.seed, self.strata, self.warm = problem, seed, strata, warm
         # A registered starter is asked here, since workers do not have it.
-        object.__setattr__(self, "hints", {} if self.warm else starter_hints(self.problem))
+        self.hints = {} if warm else starter_hints(problem)
+        self.sets = [fits] if fits[0].estimate.full else [(fit,) for fit in fits]
+        self.shortcuts = [shortcut_for(problem, s, linear) if warm else None for s in self.sets]
 
     def __call__(self, replicate: int) -> tuple[Outcome, ...]:
         """Refit every fit to one resample."""
         counts = resample_counts(self.seed, replicate, self.strata)
-        settings, start, first = self.fits[0]
+        outcomes: list[Outcome] = []
+        for fits, shortcut in zip(self.sets, self.shortcuts, strict=True):
+            with np.errstate(all="ignore"):
+                draws = shortcut and attempt(shortcut, counts)
+            outcomes += draws if isinstance(draws, list) else self._careful(fits, counts)
+        return tuple(outcomes)
+
+    def _careful(self, fits: Sequence[Fit], counts: Indices) -> list[Outcome]:
+        settings, start, first = fits[0]
         if first.full is None:
-            return tuple(_outcome(attempt(self._refit, fit, counts)) for fit in self.fits)
+            return [_outcome(attempt(self._refit, fits[0], counts))]
         full = attempt(self._refit, Fit(replace(settings, tau=0.5), start, first.full), counts)
         if isinstance(outcome := _outcome(full), str):
-            return (outcome,) * len(self.fits)
-        sample, taus = self.problem.resample(counts), [fit.settings.level for fit in self.fits]
+            return [outcome] * len(fits)
+        sample, taus = self.problem.resample(counts), [fit.settings.level for fit in fits]
         levels = attempt(estimate_levels, sample, Fit(settings, start, full), taus, False)
-        return (levels,) * len(taus) if isinstance(levels, str) else tuple(map(_outcome, levels))
+        return [levels] * len(taus) if isinstance(levels, str) else list(map(_outcome, levels))
 
     def _refit(self, fit: Fit, counts: Indices) -> Estimate:
         return refit(self.problem, fit, counts, warm=self.warm, hints=self.hints)

@@ -5,7 +5,8 @@ import numpy as np
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Fit
 from nlqmm._estimation.quadrature.nodes import FIRST_NODES
-from nlqmm._estimation.quadrature.posterior import error_model_of, nodes_of, pair_up, place_for
+from nlqmm._estimation.quadrature.posterior import error_model_of
+from nlqmm._estimation.quadrature.shards import nodes_at, place_for
 from nlqmm._typing import Array
 
 
@@ -19,19 +20,16 @@ def chances_below(problem: Problem, fit: Fit) -> Array | None:
     estimate = fit.estimate
     if fit.settings.tau is None or problem.q > max(FIRST_NODES):
         return None
-    model = estimate.full or estimate
+    model, errors = estimate.full or estimate, error_model_of(fit)
     with np.errstate(all="ignore"):
-        nodes = nodes_of(*place_for(problem, model, error_model_of(fit)))
-        rows, node = pair_up(problem, nodes)
-        pairs, u, y = problem.at(rows), nodes.u[node], problem.y[rows]
-        curve = pairs.predict(
-            estimate.beta, u * (1 if estimate.full is None else estimate.loadings)
-        )
+        u, weight = (each[problem.cluster] for each in nodes_at(place_for(problem, model, errors)))
+        loadings, y = 1 if estimate.loadings is None else estimate.loadings, problem.y[:, None]
+        curve = problem.at_nodes(estimate.beta, u * loadings)
         below = 1.0 * (y < curve)
         if problem.censored is not None and model.errors is not None:
-            median, sides = pairs.predict(model.beta, u), problem.censored[rows]
-            sd = model.errors.sd(pairs, median)
-            under, limit = model.errors.shape.cdf((np.array([curve, y]) - median) / sd)
+            median, sides = problem.at_nodes(model.beta, u), problem.censored[:, None]
+            sd = model.errors.sd(problem, median)
+            under, limit = (model.errors.shape.cdf((each - median) / sd) for each in (curve, y))
             hidden = np.where(sides > 0, under / limit, (under - limit) / (1 - limit))
             below = np.where(sides == 0, below, np.nan_to_num(hidden).clip(0, 1))
-    return np.bincount(rows, nodes.weight[node] * below)
+    return (weight * below).sum(axis=1)

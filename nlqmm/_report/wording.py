@@ -43,7 +43,9 @@ def errors_source(result: FitView) -> str:
     boot = result.boot
     if boot is None:
         return "model-based"
-    parts = [f"{'row' if result.model.group is None else 'cluster'} bootstrap"]
+    parts = [
+        f"{'linear ' * boot.linear}{'row' if result.model.group is None else 'cluster'} bootstrap"
+    ]
     parts.append(f"{boot.n_boot} replicates ({boot.n_failed} failed)")
     parts.append(f"seed {boot.seed}")
     if boot.strata:

@@ -10,12 +10,12 @@ from nlqmm._core.layout import EXTRA, SCATTER_TERM
 from nlqmm._core.learnt_errors import LearntErrors
 from nlqmm._core.options import check_tau
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import FLAG_INDEX, Estimate, Fit, Flag, Settings, Start, Step
+from nlqmm._core.records import FLAG_INDEX, Draw, Estimate, Fit, Flag, Settings, Start, Step
 from nlqmm._errors import LoadError
 from nlqmm._estimation.table import ESTIMATORS
 from nlqmm._inference.analysis import Analysis
 from nlqmm._inference.bootstrap import Options
-from nlqmm._inference.replicates import Draw, Outcome
+from nlqmm._inference.replicates import Outcome
 from nlqmm._inference.spread import INTERVALS
 from nlqmm._storage.model import load_model
 from nlqmm._typing import Array
@@ -126,6 +126,7 @@ def _restore_bootstrap(analysis: Analysis, entry: Any) -> None:
         seed=check_whole("seed", entry["seed"], 0),
         strata=strata,
         warm=_get(entry, "warm", bool),
+        linear=_get(entry, "linear", bool),
         robust=_get(entry, "robust", bool),
         interval=check_choice("interval", entry["interval"], INTERVALS),
     )

@@ -89,6 +89,7 @@ def _bootstrap(analysis: Analysis, positions: Sequence[int]) -> dict[str, Any] |
         "strata": options.strata,
         "stratum": analysis.strata if options.strata else None,
         "warm": options.warm,
+        "linear": options.linear,
         "robust": options.robust,
         "interval": options.interval,
         "replicates": [

@@ -19,6 +19,7 @@ def _from_1(content: Any) -> None:
         for flag in estimate["flags"]:
             flag["values"] = []
     if (bootstrap := content["bootstrap"]) is not None:
+        bootstrap["linear"] = False
         outcomes = (each for replicate in bootstrap["replicates"] for each in replicate["outcomes"])
         records += [each for each in outcomes if not isinstance(each, str)]
     for record in records:

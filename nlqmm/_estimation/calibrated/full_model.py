@@ -8,10 +8,14 @@ from nlqmm._core.loss import normal_check
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Fit, Settings, Start
 from nlqmm._estimation.calibrated.quantile import fit_levels
-from nlqmm._estimation.estimator import Estimator
-from nlqmm._estimation.quadrature.maximum import checked_maximum, quick_maximum, require_integrable
+from nlqmm._estimation.calibrated.shortcut import TwoSteps
+from nlqmm._estimation.estimator import Estimator, Shortcut
+from nlqmm._estimation.quadrature.expansion import suits_refits
+from nlqmm._estimation.quadrature.large import maximum
+from nlqmm._estimation.quadrature.maximum import quick_maximum, require_integrable
 from nlqmm._estimation.quadrature.pilot import Pilot, cold_pilot
-from nlqmm._estimation.quadrature.posterior import conditional_means, nodes_of, place_for
+from nlqmm._estimation.quadrature.posterior import conditional_means
+from nlqmm._estimation.quadrature.shards import nodes_at, place_for
 from nlqmm._typing import Array, Indices
 
 
@@ -21,11 +25,18 @@ def fit_full(problem: Problem, settings: Settings, start: Start, beta: Array) ->
     ℓ = Σ_i log E_u Π_j g(e_ij)/s_ij, where e = (y − f)/s has the density g of `Shape`, and s is as
     in `Scatter`. A censored row has the chance of lying beyond its limit in place of g/s.
     """
-    return _named(problem, checked_maximum(problem, _pilot(problem, beta), settings.control))
+    return _named(problem, maximum(problem, lambda part: _pilot(part, beta), settings.control))
 
 
 def _refit(sample: Problem, fit: Fit, beta: Array, counts: Indices, warm: bool) -> Estimate:
     return _named(sample, quick_maximum(sample, _pilot(sample, beta), fit.settings.control))
+
+
+def _shortcut(problem: Problem, fits: Sequence[Fit], linear: bool) -> Shortcut | None:
+    if not (linear or all(suits_refits(problem, fit.estimate) for fit in fits)):
+        return None
+    steps = TwoSteps(problem, fits, linear)
+    return steps if linear or steps.sound else None
 
 
 def _pilot(problem: Problem, beta: Array) -> Pilot:
@@ -41,10 +52,10 @@ def _named(problem: Problem, estimate: Estimate) -> Estimate:
     return estimate if problem.q else replace(estimate, nodes=None, integration_error=None)
 
 
-def _at_levels(problem: Problem, fit: Fit, taus: Sequence[float]) -> list[Estimate]:
+def _at_levels(problem: Problem, fit: Fit, taus: Sequence[float], rough: bool) -> list[Estimate]:
     full = fit.estimate
     assert full.errors is not None
-    nodes = nodes_of(*place_for(problem, full, full.errors, fit.settings.control.nodes))
+    nodes = nodes_at(place_for(problem, full, full.errors, fit.settings.control.nodes, rough=rough))
     return fit_levels(problem, full, nodes, taus, fit.settings.control)
 
 
@@ -59,6 +70,7 @@ _POOLED = Estimator(
     likelihood="density",
     interpolates=True,
     refit=_refit,
+    shortcut=_shortcut,
     at_levels=_at_levels,
 )
 CALIBRATED = replace(

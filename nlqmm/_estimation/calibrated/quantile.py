@@ -1,7 +1,7 @@
 """Step 2 of the calibrated estimator: quantile regression with the effects as missing data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,32 +9,68 @@ import numpy as np
 from nlqmm._core.control import Control
 from nlqmm._core.error_shape import Shape
 from nlqmm._core.problem import Problem
+from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Flag
+from nlqmm._estimation.calibrated.pairs import Pairs
 from nlqmm._estimation.nlrq import fit_nlrq
 from nlqmm._estimation.numerics.newton import maximise, newton_step
-from nlqmm._estimation.quadrature.posterior import GOLDEN, Nodes, pair_up
+from nlqmm._estimation.quadrature.posterior import Nodes
 from nlqmm._estimation.ties import onto_ties
 from nlqmm._typing import Array
 
 _WINDOW = 0.5  # the loss's smoothing, as a share of the errors that lie beyond the curve
 _LOADING_SD = 0.2  # how far Λ is expected to lie from what the full model implies
-_IMPUTED = 24  # values that stand for a censored row, at the least
-_CHUNK = 16_000  # rows that are evaluated at once, to stay in the processor's cache
 
 
-class _Chunk(NamedTuple):
-    """Some pairs of a row and a node, each as a cluster of its own, with u, 1/s and step 1's f."""
+class Point(NamedTuple):
+    """Step 2's objective at θ."""
 
-    rows: Problem
-    u: Array
-    inverse_sd: Array
-    median: Array
-
-
-class _Point(NamedTuple):
     theta: Array
     value: float
     gradient: Array
+
+
+class Objective:
+    """Minus the penalised check loss of one level, in units of log-likelihood.
+
+    ``start`` is θ at step 1's β with Λ = I, and ``system`` is the pairs' projection there.
+
+    Attributes
+    ----------
+    window, unit : float
+        The smoothing, and what turns the loss into a log-likelihood.
+    implied : array
+        The θ that is nearest to the full model's own τ-quantile curve. Λ is shrunk toward it.
+    """
+
+    def __init__(
+        self, pairs: Pairs, shape: Shape, start: Array, system: tuple[Array, Array], tau: float
+    ) -> None:
+        self.pairs, self.tau = pairs, tau
+        # The density is averaged about the quantile, so that a sharp edge does not set it.
+        reach = 0.5 * _WINDOW * min(tau, 1 - tau)
+        low, quantile, high = shape.quantile(tau + np.array([-reach, 0, reach]))
+        self.window = high - low
+        self._density = 2 * reach / self.window
+        self.unit = self._density / (tau * (1 - tau))
+        self.prior = np.diag(np.where(np.arange(len(start)) < pairs.problem.p, 0, _LOADING_SD**-2))
+        pull = self.unit * self._density * quantile * system[1]
+        self.implied = start + newton_step(self.curvature(system[0]), pull)
+
+    def curvature(self, gram: Array) -> Array:
+        """Return the curvature that the full model expects, from a projection's matrix."""
+        return self.unit * self._density * gram + self.prior
+
+    def scores(self, theta: Array) -> Array:
+        """Return each unit's gradient, without the penalty's."""
+        return self.unit * self.pairs.loss(theta, self.tau, self.window, by_unit=True).descents
+
+    def __call__(self, theta: Array) -> Point | None:
+        """Evaluate at θ, or return None where that is impossible."""
+        value, (descent,) = self.pairs.loss(theta, self.tau, self.window)
+        pulled = self.prior @ (theta - self.implied)
+        value = -self.unit * value - 0.5 * float(pulled @ (theta - self.implied))
+        return Point(theta, value, self.unit * descent - pulled) if np.isfinite(value) else None
 
 
 def fit_levels(
@@ -47,140 +83,35 @@ def fit_levels(
     with quadrature in place of their simulation.
     """
     assert full.errors is not None
-    pairs = _pairs(problem, full, nodes)
-    size = _CHUNK if problem.q else len(pairs.u)
-    chunks = [_part(pairs, slice(at, at + size)) for at in range(0, len(pairs.u), size)]
-    # One loading serves all the effects of a level if the structure gives them one variance.
-    tied = np.eye(problem.q)
-    if problem.covariance in ("identity", "compound") and problem.q:
-        outer = np.ones(problem.q, bool) if problem.nesting is None else problem.nesting.outer
-        tied = 1.0 * (outer[:, None] == np.unique(outer))
-    regression = _Regression(chunks, tied, full.errors.shape)
-    start = np.append(full.beta, np.ones(tied.shape[1]))
-    system = regression.projection(start)
-    return [_level(problem, full, regression, start, system, tau, control) for tau in taus]
-
-
-def _pairs(problem: Problem, full: Estimate, nodes: Nodes) -> _Chunk:
-    """Pair each row with each node of its cluster, and give censored rows likely values."""
-    assert full.errors is not None
-    rows, node = pair_up(problem, nodes)
-    weights = problem.row_weights[rows] * nodes.weight[node]
-    if problem.censored is not None:
-        copies = np.where(problem.censored[rows], np.ceil(_IMPUTED * nodes.weight[node]), 1)
-        rows, node, weights = (
-            np.repeat(a, copies.astype(int)) for a in (rows, node, weights / copies)
-        )
-        order = np.argsort(rows, kind="stable")
-        rows, node, weights = rows[order], node[order], weights[order]
-    pairs, u = replace(problem.regrouped(rows, np.ones_like(rows)), weights=weights), nodes.u[node]
-    median = pairs.predict(full.beta, u)
-    sd = full.errors.sd(pairs, median)
-    if pairs.censored is not None:
-        at, shape, y = np.flatnonzero(pairs.censored), full.errors.shape, pairs.y.copy()
-        limit, share = shape.cdf((y[at] - median[at]) / sd[at]), (0.5 + at * GOLDEN) % 1
-        below = pairs.censored[at] > 0
-        chance = np.where(below, share * limit, 1 - share * (1 - limit)).clip(1e-10, 1 - 1e-10)
-        drawn = median[at] + sd[at] * shape.quantile(chance)
-        y[at] = np.where(below, np.minimum(drawn, y[at]), np.maximum(drawn, y[at]))
-        pairs = replace(pairs, y=y)
-    return _Chunk(pairs, u, 1 / sd, median)
-
-
-def _part(pairs: _Chunk, at: slice) -> _Chunk:
-    whole = pairs.rows
-    part = replace(whole.regrouped(at, whole.sizes[at]), weights=whole.weights[at])
-    return _Chunk(part, pairs.u[at], pairs.inverse_sd[at], pairs.median[at])
-
-
-@dataclass(frozen=True, eq=False)
-class _Regression:
-    """The pairs' standardised residuals, as a function of θ = (β, λ), where Λ = diag(tied·λ)."""
-
-    chunks: list[_Chunk]
-    tied: Array
-    shape: Shape
-
-    def split(self, theta: Array) -> tuple[Array, Array]:
-        p = len(theta) - self.tied.shape[1]
-        return theta[:p], self.tied @ theta[p:]
-
-    def linearise(self, chunk: _Chunk, theta: Array) -> tuple[Array, Array]:
-        """Return the curve (n,) and its Jacobian in θ, (len(θ), n)."""
-        beta, loadings = self.split(theta)
-        fitted, jac_beta, jac_u = chunk.rows.linearise(beta, chunk.u * loadings)
-        return fitted, np.concatenate([jac_beta.T, self.tied.T @ (jac_u * chunk.u).T])
-
-    def projection(self, theta: Array) -> tuple[Array, Array]:
-        """Return Σ w·J·Jᵀ/s² and Σ w·J/s: the normal equations for raising the curve by s."""
-        gram, total = np.zeros((len(theta),) * 2), np.zeros(len(theta))
-        for chunk in self.chunks:
-            jacobian = self.linearise(chunk, theta)[1] * chunk.inverse_sd
-            gram += (jacobian * chunk.rows.weights) @ jacobian.T
-            total += jacobian @ chunk.rows.weights
-        return gram, total
-
-    def loss(self, theta: Array, tau: float, window: float) -> tuple[float, Array]:
-        """Return the check loss, averaged over a window about its kink, and minus its gradient."""
-        value, descent = 0.0, np.zeros(len(theta))
-        for chunk in self.chunks:
-            fitted, jacobian = self.linearise(chunk, theta)
-            t = (chunk.rows.y - fitted) * (chunk.inverse_sd / window) + (tau - 0.5)
-            weights = chunk.rows.weights
-            if not np.isfinite(t.sum()):
-                # A node that Λ moves out of the curve's domain counts as a poor fit.
-                lost = ~np.isfinite(t)
-                t[lost], jacobian[:, lost] = 30 / window, 0.0
-            psi = t.clip(tau - 1, tau)
-            weighted = weights * psi
-            value += window * float(weighted @ (t - 0.5 * psi))
-            descent += jacobian @ (weighted * chunk.inverse_sd)
-        return value, descent
+    pairs = Pairs(problem, full.beta, full.errors, nodes)
+    start = np.append(full.beta, np.ones(pairs.tied.shape[1]))
+    system, shape = pairs.projection(start), full.errors.shape
+    return [
+        _level(full, Objective(pairs, shape, start, system, tau), start, system[0], control)
+        for tau in taus
+    ]
 
 
 def _level(
-    problem: Problem,
-    full: Estimate,
-    regression: _Regression,
-    start: Array,
-    system: tuple[Array, Array],
-    tau: float,
-    control: Control,
+    full: Estimate, objective: Objective, start: Array, gram: Array, control: Control
 ) -> Estimate:
-    p, (gram, total), shape = problem.p, system, regression.shape
-    quantile = float(shape.quantile(tau))
-    # The density is averaged about the quantile, so that a sharp edge does not set it.
-    reach = 0.5 * _WINDOW * min(tau, 1 - tau)
-    window = float(shape.quantile(tau + reach) - shape.quantile(tau - reach))
-    density = 2 * reach / window
-    # This turns the loss into units of log-likelihood, in which the penalty and tolerance are set.
-    unit = density / (tau * (1 - tau))
-    prior = np.diag(np.where(np.arange(len(start)) < p, 0.0, _LOADING_SD**-2))
-    curvature = unit * density * gram + prior
-    implied = start + newton_step(curvature, unit * density * quantile * total)
-
-    def objective(theta: Array) -> _Point | None:
-        value, descent = regression.loss(theta, tau, window)
-        pulled = prior @ (theta - implied)
-        value = -unit * value - 0.5 * float(pulled @ (theta - implied))
-        return _Point(theta, value, unit * descent - pulled) if np.isfinite(value) else None
-
-    points = [point for point in map(objective, (implied, start)) if point is not None]
+    assert full.errors is not None
+    pairs, problem = objective.pairs, objective.pairs.problem
+    points = [point for point in map(objective, (objective.implied, start)) if point is not None]
     point, tol = max(points, key=lambda each: each.value), 10 * control.tol
     for _ in range(4):
-        run = maximise(
-            objective, point, curvature, tol=tol / 10, max_steps=min(control.max_iter, 40)
-        )
+        steps = min(control.max_iter, 40)
+        run = maximise(objective, point, objective.curvature(gram), tol=tol / 10, max_steps=steps)
         point, settled = run.point, run.remaining < tol
+        report(f"tau = {objective.tau:g}")
         if settled:
             break
-        curvature = unit * density * regression.projection(point.theta)[0] + prior
-    beta, loadings = regression.split(point.theta)
+        gram = pairs.projection(point.theta)[0]
+    beta, loadings = pairs.split(point.theta)
+    smoothed = objective.window * full.errors.sd(problem, problem.predict(full.beta))
     if not problem.q:
-        (pairs,) = regression.chunks
-        weighted = replace(pairs.rows, weights=pairs.rows.weights * pairs.inverse_sd * full.scale)
-        exact = fit_nlrq(weighted, beta, tau, control)
-        beta, settled = exact.beta, exact.converged
+        exact = fit_nlrq(pairs.as_rows(full.scale), beta, objective.tau, control)
+        beta, settled, smoothed = exact.beta, exact.converged, 1e-3 * smoothed
     level = replace(
         full,
         beta=beta,
@@ -194,9 +125,7 @@ def _level(
         full=full,
         loadings=loadings,
     )
-    assert full.errors is not None
-    smoothed = window * full.errors.sd(problem, problem.predict(full.beta))
-    level = onto_ties(problem, level, smoothed if problem.q else 1e-3 * smoothed)
+    level = onto_ties(problem, level, smoothed)
     return replace(level, flags=level.flags + _beyond_limits(problem, level))
 
 

@@ -53,10 +53,15 @@ def newton_step(curvature: Array, gradient: Array, damping: float = 0.0) -> Arra
 
 def inverse(information: Array) -> Array:
     """Return the covariance (n, n) for an information matrix in any units."""
+    root = inverse_root(information)
+    return root @ root.T
+
+
+def inverse_root(information: Array) -> Array:
+    """Return an R for which RRᵀ is the `inverse`. Its columns are uncorrelated steps of one SD."""
     unit = np.sqrt(np.maximum(information.diagonal(), 1e-290))
-    unit = np.outer(unit, unit)
-    values, vectors = np.linalg.eigh(information / unit)
-    return (vectors / np.maximum(values, 1e-15)) @ vectors.T / unit
+    values, vectors = np.linalg.eigh(information / np.outer(unit, unit))
+    return (vectors / np.sqrt(np.maximum(values, 1e-15))) @ vectors.T / unit[:, None]
 
 
 def maximise(

@@ -8,9 +8,10 @@ import numpy as np
 from nlqmm._core.layout import Layout
 from nlqmm._core.learnt_errors import LearntErrors
 from nlqmm._core.problem import Problem
+from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Step
 from nlqmm._errors import EstimationError
-from nlqmm._estimation.numerics.newton import maximise, possible_gain
+from nlqmm._estimation.numerics.newton import P, maximise, possible_gain
 from nlqmm._estimation.quadrature.marginal import (
     Evaluation,
     Marginal,
@@ -78,6 +79,7 @@ class Ascent:
         """Add the current point to the history."""
         errors, nodes = self.point.errors, int(objective.quadrature.counts.max())
         omega = errors.width * errors.scale or np.nan
+        report(stage)
         self.history.append(Step(stage, self.point.value, errors.scale, omega, nodes))
 
     def climb(self, tol: float, width: float = WIDTH) -> bool:
@@ -163,7 +165,7 @@ def _trusted(objective: Marginal, home: Evaluation, theta: Array) -> Evaluation 
     return None if dubious > 0.25 * max(gains.sum(), 0.1) else trial
 
 
-def required(point: Evaluation | None) -> Evaluation:
+def required(point: P | None) -> P:
     """Return an evaluation that the fit cannot do without."""
     if point is None:
         raise EstimationError(

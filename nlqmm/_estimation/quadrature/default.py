@@ -1,25 +1,25 @@
 """The default estimator: the paper's model, with its likelihood integrated accurately."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from nlqmm._core.asymmetric_laplace import AsymmetricLaplace
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Fit, Settings, Start
-from nlqmm._estimation.estimator import Estimator
+from nlqmm._core.records import Draw, Estimate, Fit, Settings, Start
+from nlqmm._estimation.estimator import Estimator, Shortcut
 from nlqmm._estimation.nlrq import NLRQ, fit_nlrq, minimise_smoothed
 from nlqmm._estimation.quadrature.ascent import WIDTH
 from nlqmm._estimation.quadrature.assumptions import doubts
-from nlqmm._estimation.quadrature.maximum import checked_maximum, quick_maximum, require_integrable
+from nlqmm._estimation.quadrature.expansion import FEW_UNITS, Expansion, suits_refits
+from nlqmm._estimation.quadrature.large import maximum
+from nlqmm._estimation.quadrature.maximum import quick_maximum, require_integrable
 from nlqmm._estimation.quadrature.pilot import cold_pilot, warm_pilot
 from nlqmm._estimation.quadrature.posterior import conditional_means, exact_at
 from nlqmm._estimation.ties import held_rows, onto_ties
 from nlqmm._typing import Array, Indices
-
-# With so few clusters a resample's likelihood often has several maxima. Refits would cling to the
-# one next to the estimate and shrink the standard errors, so they start from a pooled curve.
-_FEW_CLUSTERS = 10
 
 
 def fit_quadrature(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
@@ -28,8 +28,8 @@ def fit_quadrature(problem: Problem, settings: Settings, start: Start, beta: Arr
     ℓ = N log(τ(1 − τ)/σ) + Σ_i log E_u exp(−Σ_j ρ_τ(y_ij − f(F_ij β + G_ij u))/σ), for
     u ~ N(0, Σ). This is eq. 6 of Geraci, "Nonlinear quantile mixed models".
     """
-    pilot = cold_pilot(problem, beta, settings.level)
-    return _exact_on_ties(problem, checked_maximum(problem, pilot, settings.control), settings)
+    found = maximum(problem, lambda part: cold_pilot(part, beta, settings.level), settings.control)
+    return _exact_on_ties(problem, found, settings)
 
 
 def _exact_on_ties(problem: Problem, estimate: Estimate, settings: Settings) -> Estimate:
@@ -55,11 +55,29 @@ def _refit(sample: Problem, fit: Fit, beta: Array, counts: Indices, warm: bool) 
     tau, fitted = fit.settings.level, fit.estimate
     if not warm:
         pilot = cold_pilot(sample, beta, tau)
-    elif sample.nesting or len(counts) <= _FEW_CLUSTERS:
+    elif sample.nesting or len(counts) <= FEW_UNITS:
         pilot = cold_pilot(sample, _pooled_median(sample, beta), tau)
     else:
         pilot = warm_pilot(sample, replace(fitted, effects=fitted.effects[counts > 0]), tau)
     return _exact_on_ties(sample, quick_maximum(sample, pilot, fit.settings.control), fit.settings)
+
+
+def _shortcut(problem: Problem, fits: Sequence[Fit], linear: bool) -> Shortcut | None:
+    ((settings, _, estimate),) = fits
+    if not (linear or suits_refits(problem, estimate)):
+        return None
+    errors = AsymmetricLaplace(settings.level, estimate.scale)
+    near = Expansion(problem, estimate, errors, settings.control.nodes)
+    near.measure(refits=not linear)
+    return partial(_replicate, near, linear) if linear or near.curvature.sound else None
+
+
+def _replicate(near: Expansion, linear: bool, counts: Indices) -> list[Draw] | None:
+    found = (near.one_step(counts),) if linear else near.refit(counts)
+    if found is None:
+        return None
+    beta, factor, errors = near.layout.split(found[0])
+    return [Draw(beta, factor @ factor.T, errors.scale, {})]
 
 
 def _pooled_median(sample: Problem, beta: Array) -> Array:
@@ -79,6 +97,7 @@ QUADRATURE = Estimator(
     pooled=NLRQ,
     effects="conditional mean",
     refit=_refit,
+    shortcut=_shortcut,
     doubts=doubts,
     effects_of=conditional_means,
     require=require_integrable,

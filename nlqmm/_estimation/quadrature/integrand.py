@@ -4,7 +4,7 @@ This is the hot loop. Clusters of like size are stacked into (clusters, rows, no
 fit the processor's cache, and whatever does not vary along an axis keeps length 1 there.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,12 +67,10 @@ class Integrand:
 
     def __init__(self, problem: Problem, counts: Indices, one_beta: bool = True) -> None:
         self.problem, self.counts = problem, counts
-        designs = [np.hstack(pair) for pair in zip(problem.fixed, problem.random, strict=True)]
-        first = problem.offsets[problem.cluster]
-        self._flat = [bool((design == design[first]).all()) for design in designs]
+        designs, self._flat = zip(*problem.designs, strict=True)
         self._common = [
-            one_beta and not random.shape[1] and bool((design == design[0]).all())
-            for design, random in zip(designs, problem.random, strict=True)
+            one_beta and flat and not random.shape[1] and bool((design == design[0]).all())
+            for design, flat, random in zip(designs, self._flat, problem.random, strict=True)
         ]
         self._blocks = []
         for count in np.unique(counts).tolist():
@@ -80,7 +78,7 @@ class Integrand:
             for clusters in _stack(np.flatnonzero(counts == count), problem.sizes, room):
                 self._blocks.append((clusters, count, self._pieces(clusters, designs, room)))
 
-    def _pieces(self, clusters: Indices, designs: list[Array], room: int) -> list[_Piece]:
+    def _pieces(self, clusters: Indices, designs: Sequence[Array], room: int) -> list[_Piece]:
         problem = self.problem
         sizes, offsets = problem.sizes[clusters, None], problem.offsets[clusters, None]
         pieces = []
@@ -93,7 +91,7 @@ class Integrand:
                     RowBlock(rows, problem.y[rows, None], mask),
                     tuple(column[rows, None] for column in problem.x),
                     tuple(
-                        design[offsets if flat else rows]
+                        design[clusters[:, None] if flat else rows]
                         for design, flat in zip(designs, self._flat, strict=True)
                     ),
                 )

@@ -6,6 +6,7 @@ and a restart with fresh curvature. Each sends the ascent back to work when it f
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,12 @@ from nlqmm._core.records import Estimate, Flag
 from nlqmm._errors import SpecificationError
 from nlqmm._estimation.numerics.newton import inverse, maximise, possible_gain
 from nlqmm._estimation.quadrature.ascent import SLIGHT, Ascent, required
-from nlqmm._estimation.quadrature.marginal import expected_curvature
+from nlqmm._estimation.quadrature.marginal import Marginal, expected_curvature
 from nlqmm._estimation.quadrature.nested import first_count
 from nlqmm._estimation.quadrature.nodes import FIRST_NODES
 from nlqmm._estimation.quadrature.peaks import Peaks, other_peaks
 from nlqmm._estimation.quadrature.pilot import Pilot
-from nlqmm._typing import Indices
+from nlqmm._typing import Array, Indices
 
 _MAX_NODES = 16384
 _FREE_WORK = 12_000  # up to this many rows times nodes, overheads outweigh the arithmetic
@@ -57,20 +58,24 @@ def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Estimat
         if no_more or (not settled and counts.max() > 16 * count):
             break
         ascent.quadrature = ascent.quadrature.with_counts(counts)
-    if not settled:
-        message = "The log-likelihood was still rising."
-    elif promised < SLIGHT:
-        message = "The log-likelihood is at a maximum, confirmed on fresh nodes."
-    else:
-        message = f"On fresh nodes the log-likelihood could still rise by {promised:.2g}."
     # Lesser peaks are left out of the likelihood, so their mass counts as error.
     missed = 0.0
     if peaks is not None:
         odds = peaks.log_integrals - ascent.point.integral.by_cluster[peaks.clusters]
         missed = problem.weights[peaks.clusters] @ np.logaddexp(0, odds)
     flags = (Flag("several_peaks"),) if ascent.jumped or missed > 0.2 else ()
-    estimate = replace(ascent.estimate(settled and promised < SLIGHT, message), flags=flags)
-    return _with_exact_loss(ascent, estimate, missed)
+    estimate = ascent.estimate(settled and promised < SLIGHT, verdict(settled, promised, SLIGHT))
+    exact = exact_loss(ascent.objective(ascent.quadrature), ascent.point.theta, 4)
+    return exact.fill(replace(estimate, flags=flags), problem.unit_weights, missed)
+
+
+def verdict(settled: bool, promised: float, slight: float) -> str:
+    """Say how an ascent ended, given what a step on fresh nodes promised."""
+    if not settled:
+        return "The log-likelihood was still rising."
+    if promised < slight:
+        return "The log-likelihood is at a maximum, confirmed on fresh nodes."
+    return f"On fresh nodes the log-likelihood could still rise by {promised:.2g}."
 
 
 def quick_maximum(problem: Problem, pilot: Pilot, control: Control) -> Estimate:
@@ -134,28 +139,41 @@ def _check(ascent: Ascent, tol: float) -> tuple[float, Indices]:
     return promised, np.minimum(np.where(inaccurate, 4, 1) * counts, _MAX_NODES)
 
 
-def _with_exact_loss(ascent: Ascent, estimate: Estimate, missed: float) -> Estimate:
-    """Recompute the log-likelihood and the effects with the exact loss, on two fresh rules."""
-    weights, counts = ascent.problem.unit_weights, 4 * ascent.quadrature.counts
+class Exact(NamedTuple):
+    """Each unit's unsmoothed log-likelihood and its error, and the effects with their SDs."""
+
+    by_unit: Array
+    errors: Array
+    effects: Array
+    effects_sd: Array
+
+    def fill(self, estimate: Estimate, weights: Array, missed: float = 0.0) -> Estimate:
+        """Put these into an estimate. ``missed`` is a further error in its log-likelihood."""
+        # Clusters' errors are mostly independent, but a shared one shows in their sum.
+        error = np.max([np.linalg.norm(weights * self.errors), abs(weights @ self.errors)])
+        return replace(
+            estimate,
+            effects=self.effects,
+            effects_sd=self.effects_sd,
+            loglik=float(weights @ self.by_unit),
+            integration_error=math.hypot(error, missed),
+        )
+
+
+def exact_loss(objective: Marginal, theta: Array, finer: int) -> Exact:
+    """Integrate with the exact loss, on two fresh rules with ``finer`` times the nodes or more."""
+    layout = replace(objective.layout, errors=objective.layout.errors.smoothed(0.0))
+    weights, counts = objective.quadrature.problem.unit_weights, finer * objective.quadrature.counts
     for _ in range(4):
-        quadrature = ascent.quadrature.with_counts(counts)
+        quadrature, placement = objective.quadrature.with_counts(counts), objective.placement
         one, other = (
-            required(ascent.objective(quadrature, k, 0.0)(ascent.point.theta)) for k in (2, 3)
+            required(Marginal(quadrature, objective.variant + k, placement, layout, False)(theta))
+            for k in (2, 3)
         )
         errors = (one.integral.by_cluster - other.integral.by_cluster) / 2
         rough = (np.abs(errors) > _CLUSTER_ERROR) & (counts <= _MAX_NODES)
         if weights @ (rough * errors**2) <= 0.1 * weights @ errors**2:
             break
         counts = np.where(rough, 4, 1) * counts
-    effects, effects_sd = np.mean([one.effects(), other.effects()], axis=0)
-    # Clusters' errors are mostly independent, but a shared one shows in their sum.
-    error = max(np.linalg.norm(weights * errors), abs(weights @ errors))
-    return replace(
-        estimate,
-        effects=effects,
-        effects_sd=effects_sd,
-        loglik=float(
-            weights @ (np.logaddexp(one.integral.by_cluster, other.integral.by_cluster) - np.log(2))
-        ),
-        integration_error=math.hypot(error, missed),
-    )
+    by_unit = np.logaddexp(one.integral.by_cluster, other.integral.by_cluster) - np.log(2)
+    return Exact(by_unit, errors, *np.mean([one.effects(), other.effects()], axis=0))

@@ -32,6 +32,7 @@ from nlqmm._typing import Array, Indices
 
 # The inner integrals smooth the outer integrand, so it needs fewer nodes than they do.
 _OUTER_NODES = {1: 13, 2: 34, 3: 89, 4: 144, 5: 233}
+_COARSE_NODES = dict(zip(FIRST_NODES.values(), (1, 13, 21, 55, 144, 233, 610), strict=True))
 
 
 def quadrature_for(problem: Problem, count: int) -> Quadrature:
@@ -43,6 +44,11 @@ def quadrature_for(problem: Problem, count: int) -> Quadrature:
 def first_count(problem: Problem) -> int:
     """Return the nodes that each cluster starts with."""
     return FIRST_NODES[problem.q if problem.nesting is None else np.sum(~problem.nesting.outer)]
+
+
+def coarse_count(problem: Problem) -> int:
+    """Return fewer nodes, which serve where their error cancels or is mended later."""
+    return _COARSE_NODES[first_count(problem)]
 
 
 @dataclass(frozen=True, eq=False)

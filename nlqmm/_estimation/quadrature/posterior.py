@@ -12,7 +12,7 @@ from nlqmm._core.problem import Problem, members
 from nlqmm._core.records import Estimate, Fit
 from nlqmm._estimation.numerics.penalised import descend, inside_domain
 from nlqmm._estimation.numerics.two_levels import build_working
-from nlqmm._estimation.numerics.working import row_variances
+from nlqmm._estimation.numerics.working import row_variances, times
 from nlqmm._estimation.quadrature.ascent import WIDTH, required
 from nlqmm._estimation.quadrature.marginal import Evaluation, Marginal
 from nlqmm._estimation.quadrature.nested import first_count, quadrature_for
@@ -20,15 +20,15 @@ from nlqmm._estimation.quadrature.nodes import rule
 from nlqmm._typing import Array, Indices
 
 GOLDEN = (5**0.5 - 1) / 2
-_NEGLIGIBLE = 1e-5  # a node's weight
-_PAIRS = 120_000  # rows times nodes that can be afforded without thinning
-_FEWEST_NODES = 2
+_NEGLIGIBLE = 1e-9  # a node's weight
+_MOST_DESCENTS = 15
+_SETTLED = 4.0  # a squared step in conditional SDs, after which the next is slight
+_SEARCHED = 20_000  # rows up to which modes are searched for from several starts
 
 
 class Nodes(NamedTuple):
-    """R values u (R, q) of the effects, sorted by ``cluster``, whose weights sum to 1 in each."""
+    """K values u (M, K, q) of each cluster's effects, and weights (M, K) that sum to 1 in each."""
 
-    cluster: Indices
     u: Array
     weight: Array
 
@@ -71,18 +71,6 @@ def place_at(
     return Marginal(quadrature, 0, placement, layout), theta
 
 
-def place_for(
-    problem: Problem, estimate: Estimate, errors: ErrorModel, count: int | None = None
-) -> tuple[Marginal, Array, int]:
-    """Return `place_at` an estimate, and how many nodes each row can afford to be paired with."""
-    count, most = count or first_count(problem), max(_PAIRS // len(problem.y), _FEWEST_NODES)
-    while problem.q and not problem.nesting and 2 * count <= min(most, 512):
-        count *= 2
-    rounds = 2 if most > count else 1 if most > _FEWEST_NODES else 0
-    placed = place_at(problem, estimate.beta, estimate.cov, errors, estimate.effects, count, rounds)
-    return *placed, most
-
-
 def error_model_of(fit: Fit) -> ErrorModel:
     """Return the errors under which a quantile fit learns its clusters."""
     model = fit.estimate.full or fit.estimate
@@ -108,21 +96,14 @@ def conditional_means(problem: Problem, fit: Fit) -> Array:
 
 def weighted_effects(
     problem: Problem, beta: Array, cov: Array, errors: ErrorModel, effects: Array, fineness: int
-) -> tuple[Array, Array]:
-    """Return values (M, K, q) of each cluster's effects, and their weights (M, K)."""
+) -> Nodes:
+    """Return each cluster's nodes, on a rule ``fineness`` times the usual size."""
     count = first_count(problem) * (1 if problem.nesting else fineness)
-    placed = place_at(problem, beta, cov, errors, effects, count, 2)
-    nodes = nodes_of(*placed, max(count, 256 * fineness))
-    sizes = np.bincount(nodes.cluster)[:, None]
-    slots = np.arange(sizes.max())
-    at = np.cumsum(sizes)[:, None] - sizes + np.minimum(slots, sizes - 1)
-    return nodes.u[at], nodes.weight[at] * (slots < sizes)
-
-
-def pair_up(problem: Problem, nodes: Nodes) -> tuple[Indices, Indices]:
-    """Return the row and the node of every pair of a row and a node of its cluster."""
-    node = np.repeat(np.arange(len(nodes.cluster)), problem.sizes[nodes.cluster])
-    return members(problem.sizes, nodes.cluster), node
+    objective, theta = place_at(problem, beta, cov, errors, effects, count, 2)
+    point, nodes = with_nodes(replace(objective, gradient=False), theta, max(count, 256 * fineness))
+    required(point)
+    assert nodes is not None
+    return nodes
 
 
 def _modes(problem: Problem, beta: Array, factor: Array, errors: ErrorModel) -> Array:
@@ -132,35 +113,59 @@ def _modes(problem: Problem, beta: Array, factor: Array, errors: ErrorModel) -> 
     # With the scale held at one curve, the ends of different starts can be compared.
     reference = np.where(np.isfinite(fitted := problem.predict(beta)), fitted, 0.0)
     reference = np.maximum(np.abs(reference), np.abs(problem.y))
-    for start in (0.0, *scattered):
+    for start in (0.0, *(scattered if len(problem.y) <= _SEARCHED else ())):
         v = inside_domain(problem, beta, np.zeros_like(best) + start, factor)
-        for blur in (16, 8, 4, 2, 1, 0.5, 0.5):
-            loss, _ = errors.blurred(problem, reference, blur)
-            step = descend(problem, loss, beta, v, factor, fix_beta=True)
-            v = step.v
-        value = problem.over_unit(step.by_cluster)
+        for blur in (32, 4, 0.7):
+            v, value = _settle(problem, beta, factor, errors, reference, blur, v)
         better = value < least - 0.01
         best[better], least[better] = v[better], value[better]
     return best
 
 
-def nodes_of(objective: Marginal, theta: Array, most: int) -> Nodes:
-    """Return each cluster's weighted nodes, thinned to about ``most`` if it has more."""
-    parts: list[Nodes] = []
+def _settle(
+    problem: Problem,
+    beta: Array,
+    factor: Array,
+    errors: ErrorModel,
+    reference: Array,
+    blur: float,
+    v: Array,
+) -> tuple[Array, Array]:
+    """Descend on a blurred loss until no unit moves; return v, and its unit's objective (M,)."""
+    value, moving, part = np.zeros(len(v)), np.arange(len(v)), problem
+    for _ in range(_MOST_DESCENTS):
+        loss, _ = errors.blurred(part, reference[members(problem.sizes, moving)], blur)
+        step = descend(part, loss, beta, v[moving], factor, fix_beta=True)
+        full = step.conditional.mean() - v[moving]
+        # The length of a full step, in conditional SDs.
+        bent = (full @ factor.T) * times(step.conditional.loaded, full)
+        far = part.over_unit(part.squared_length(full) + bent.sum(axis=1)) > _SETTLED
+        v[moving], value[moving] = step.v, part.over_unit(step.by_cluster)
+        if not far.any():
+            break
+        part = problem.take(moving := moving[far])
+    return v, value
 
-    def keep(clusters: Indices, u: Array, weight: Array) -> None:
-        # Nested groups give a cluster's nodes in several lots, each with its part of the weight.
-        if weight.shape[1] > most or objective.quadrature.problem.nesting:
-            # Systematic resampling. Offsets that differ between clusters let its errors cancel.
-            offsets = (clusters * GOLDEN + len(parts) * 2**0.5) % 1
-            taken = np.floor(most * np.cumsum(weight, axis=1) + offsets[:, None])
-            weight = np.diff(taken, prepend=0) / most
-        at, node = np.nonzero(weight > _NEGLIGIBLE)
-        parts.append(Nodes(clusters[at], u[at, :, node], weight[at, node]))
 
-    required(
-        Marginal(objective.quadrature, 0, objective.placement, objective.layout, False)(theta, keep)
-    )
-    cluster, u, weight = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(cluster, kind="stable")
-    return Nodes(cluster[order], u[order], (weight / np.bincount(cluster, weight)[cluster])[order])
+def with_nodes(
+    objective: Marginal, theta: Array, most: int
+) -> tuple[Evaluation | None, Nodes | None]:
+    """Evaluate at θ, and keep each cluster's nodes, thinned to ``most`` if it has many more."""
+    lots: list[tuple[Indices, Array, Array]] = []
+    point = objective(theta, lambda *lot: lots.append(lot))
+    if point is None:
+        return None, None
+    # Nested groups give a cluster's nodes in several lots, each with its part of the weight.
+    clusters, u, weight = map(np.concatenate, zip(*lots, strict=True))
+    m, order = len(objective.quadrature.problem.sizes), np.argsort(clusters, kind="stable")
+    weight, rows = weight[order].reshape(m, -1), np.arange(m)[:, None]
+    u = u[order].swapaxes(1, 2).reshape(*weight.shape, u.shape[1])
+    weight /= weight.sum(axis=1, keepdims=True)
+    if weight.shape[1] > 1.5 * most:
+        # Systematic resampling. Offsets that differ between clusters let its errors cancel.
+        marks = rows + (np.arange(most) + (0.5 + rows * GOLDEN) % 1) / most
+        at = np.searchsorted((np.cumsum(weight, axis=1) + rows).ravel(), marks)
+        return point, Nodes(u.reshape(weight.size, -1)[at], np.full((m, most), 1 / most))
+    # The curve may be undefined at a node that has no weight.
+    unused, best = weight < _NEGLIGIBLE, u[rows, weight.argmax(axis=1)[:, None]]
+    return point, Nodes(np.where(unused[..., None], best, u), np.where(unused, 0.0, weight))
