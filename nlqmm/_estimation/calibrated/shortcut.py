@@ -19,12 +19,13 @@ from nlqmm._estimation.calibrated.quantile import Objective, Point
 from nlqmm._estimation.numerics.newton import inverse_root, maximise, newton_step
 from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.curvature import cubature
-from nlqmm._estimation.quadrature.expansion import CLOSE, Expansion
+from nlqmm._estimation.quadrature.expansion import Expansion
 from nlqmm._estimation.quadrature.posterior import Nodes
 from nlqmm._estimation.quadrature.shards import Totals, affordable
 from nlqmm._typing import Array, Indices
 
 _PAIRS = 600_000  # that differences and refits may use, since thinning would make them noisy
+_CLOSE = 0.02  # a gain that one more Newton step takes up
 _FLATTEST = 0.2  # of the curvature that the full model expects
 
 
@@ -172,7 +173,7 @@ def _climb(objective: Objective, level: _Level, tilt: Array, start: Array) -> Ar
 
     if (first := tilted(start)) is None:
         return None
-    run = maximise(tilted, first, level.curvature, tol=CLOSE / 4, max_steps=40)
-    if run.remaining > CLOSE / 4:
+    run = maximise(tilted, first, level.curvature, tol=_CLOSE, max_steps=40)
+    if run.remaining > _CLOSE:
         return None
     return run.point.theta + newton_step(run.curvature, run.point.gradient)

@@ -23,7 +23,8 @@ from nlqmm._typing import Array, Indices
 # With so few units a resample's likelihood often has several maxima. Refits would cling to the one
 # next to the estimate and shrink the standard errors, so they start from a pooled curve.
 FEW_UNITS = 10
-CLOSE = 0.08  # a gain that one more Newton step takes up, to within a few % of a standard error
+_FREE_WORK = 15_000  # rows times nodes, below which overheads outweigh the arithmetic
+_CLOSE = 0.08  # a gain that one more Newton step takes up, to within a few % of a standard error
 _FLATTEST = 0.15  # a resample's curvature over the fit's, in any direction
 _MOST_STEPS = 12
 _UNUSUAL = ("several_peaks", "ties", "unidentified", "rough_integral")
@@ -63,7 +64,11 @@ class Expansion:
         self.layout, home = fine.layout, required(fine(self.theta, most * kept))
         self.scores, self.nodes = home.weights[:, None] * home.scores, home.nodes
         self._left, self._usual = home.gradient, count or first_count(problem)
-        count = count or coarse_count(problem)
+        free = 0 if problem.nesting or not problem.q else min(_FREE_WORK // len(problem.y), 89)
+        count = count or max(coarse_count(problem), free)
+        self._usual = max(self._usual, count)
+        # With few units the likelihood is further from quadratic, so refits must climb higher.
+        self._close = _CLOSE * np.clip(problem.n_units / 100, 0.25, 1) ** 2
         self._coarse = fine.with_count(count)
         self.part, self.sample, self.stand_for = problem, self._coarse, np.ones(problem.n_units)
         if chosen := sample_of(problem):
@@ -128,9 +133,9 @@ class Expansion:
         first = objective(self.theta + newton_step(curvature, (counts - 1.0) @ self.scores))
         if first is None:
             return None
-        run = maximise(objective, first, curvature, tol=CLOSE, max_steps=_MOST_STEPS)
+        run = maximise(objective, first, curvature, tol=self._close, max_steps=_MOST_STEPS)
         strayed = run.point.totals.effective < 0.3 * self._effective
-        if run.remaining > CLOSE or counts @ strayed > 0.03 * len(counts):
+        if run.remaining > _CLOSE or counts @ strayed > 0.03 * len(counts):
             return None
         theta = run.point.theta + newton_step(run.curvature, run.point.gradient)
         # The corrections hold only nearby, so the climb may not go far beyond the first step.
