@@ -83,9 +83,9 @@ class InferenceMembers:
     def conf_int_re(self, alpha: float = 0.05, *, kind: str = DEFAULT_INTERVAL) -> pd.DataFrame:
         """Return bootstrap intervals for the variance components.
 
-        With few clusters, maximum likelihood underestimates variances, and these intervals
-        lean low with it, so they cover less often than they claim. They are no test of whether
-        a variance is zero.
+        Maximum likelihood underestimates variances when clusters are few. The default intervals
+        correct for that, and reach further above the estimate than below it. They are no test of
+        whether a variance is zero.
 
         For ``nls`` and ``nlme`` this runs the default bootstrap but leaves `bse` model-based.
         Call `bootstrap` first to choose its options and to see its draws.
@@ -95,13 +95,15 @@ class InferenceMembers:
         alpha : float, default 0.05
             One minus the confidence level.
         kind : {"t", "percentile", "basic"}, default "t"
-            Ends are cut back to the possible values, and a variance's are its SD's squared.
+            As in `conf_int`, except that "t" gives each variance a χ² interval whose width and bias
+            come from the bootstrap. Ends are cut back to the possible values, and a variance's are
+            its SD's squared.
 
         Returns
         -------
         DataFrame
             With columns estimate, lower and upper, and rows such as ``var(Asym)``,
-            ``sd(Asym)``, ``corr(Asym, xmid)``, ``scale`` and ``power``.
+            ``sd(Asym)``, ``corr(Asym, xmid)``, ``scale`` and the errors' other parameters.
         """
         return self._view.conf_int_re(alpha, kind=kind)
 

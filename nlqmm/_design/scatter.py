@@ -19,7 +19,7 @@ _TREND_SDS = np.array([0.3, 0.15, 0.08, 0.05])
 _TREND_REACH = 3.0
 _TIED_SD, _TIED_REACH = 2.0, 5.0
 _TERM_SD = 1.0  # for a change of one SD in a user's column
-_LEAST_TIED = 3
+_LEAST_TIED, _LEAST_TIED_SHARE = 3, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,8 @@ def main_covariate(
 def _mostly_equal(y: Array, observed: Array, weights: Array, rows: Array) -> bool:
     counts = np.unique(y[rows & observed], return_inverse=True)[1]
     most = np.bincount(counts, weights[rows & observed], minlength=1).max()
-    return bool(most >= _LEAST_TIED * weights.min() and most > 0.5 * weights[rows].sum())
+    least = max(_LEAST_TIED * weights.min(), _LEAST_TIED_SHARE * weights.sum())
+    return bool(most >= least and most > 0.5 * weights[rows].sum())
 
 
 def _marked(covariates: Mapping[str, Array], ends: Sequence[tuple[str, float]], n: int) -> Array:

@@ -1,8 +1,10 @@
 """Intervals for the variance components."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from nlqmm._inference.spread import Spread
 from nlqmm._typing import Array
@@ -20,15 +22,39 @@ def components(cov: Array, scale: Array, pairs: Sequence[tuple[int, int]]) -> Ar
     return np.column_stack([sd, *(r.clip(-1, 1) for r in correlations), scale])
 
 
-def component_table(spread: Spread, q: int, n_pairs: int, alpha: float, kind: str) -> Array:
+def component_table(
+    spread: Spread, lowest: Array, q: int, n_pairs: int, alpha: float, kind: str
+) -> Array:
     """Return estimates and interval ends, (q + k, 3): the variances, then the k of ``spread``.
 
-    ``spread`` holds the columns of `components`, and may have more after them. Ends are cut
-    back to the values that a component can take, and a variance's are the squares of its SD's.
+    ``spread`` holds the columns of `components`, and then some whose ``lowest`` values are given.
+    Ends are cut back to the possible values, and a variance's are its SD's squared.
     """
     table = np.column_stack([spread.estimate, *spread.interval(alpha, kind)])
-    table[:q] = table[:q].clip(0)
-    table[q : q + n_pairs] = table[q : q + n_pairs].clip(-1, 1)
-    table[q + n_pairs] = table[q + n_pairs].clip(0)
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
+        if kind == "t":
+            squares = replace(
+                spread, estimate=spread.estimate[:q] ** 2, sample=spread.sample[:, :q] ** 2
+            )
+            table[:q, 1:] = np.sqrt(_variance_interval(squares, alpha).clip(0))
+        table[q : q + n_pairs] = table[q : q + n_pairs].clip(-1, 1)
+        table = table.clip(
+            np.concatenate([np.zeros(q), np.full(n_pairs, -1), [0], lowest])[:, None]
+        )
         return np.vstack([table[:q] ** 2, table])
+
+
+def _variance_interval(spread: Spread, alpha: float) -> Array:
+    """Return the ends (q, 2) of χ² intervals whose width and bias come from the bootstrap.
+
+    A variance's estimate is about w·χ²/df − c, where c is the noise in one cluster's effect and w
+    is the variance plus c. The standard error gives w. It is noisy with few clusters, so w is kept
+    at least as large as the variance itself.
+    """
+    v, df = spread.estimate, spread.df
+    if len(spread.sample) < 2:
+        return np.full((len(v), 2), np.nan)
+    bias = (v - (np.median if spread.robust else np.mean)(spread.sample, axis=0)).clip(0)
+    w = np.maximum(spread.se * np.sqrt((df + 1) / 2), v)
+    ratios = df / special.chdtri(df, np.array([alpha / 2, 1 - alpha / 2]))
+    return np.outer(w + bias, ratios) - (w - v)[:, None]

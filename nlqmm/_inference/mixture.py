@@ -10,7 +10,7 @@ from nlqmm._core.error_shape import Shape
 from nlqmm._core.problem import Problem, Rows
 from nlqmm._core.records import Draw
 from nlqmm._estimation.quadrature.nodes import rule
-from nlqmm._estimation.quadrature.posterior import GOLDEN, weighted_effects
+from nlqmm._estimation.quadrature.posterior import STRIDE, weighted_effects
 from nlqmm._inference.targets import Targets
 from nlqmm._typing import Array, Indices
 
@@ -116,7 +116,7 @@ def mixtures(
             # A new cluster in a known group: the group's effects as learnt, and its own unknown.
             inner = ~known.nesting.outer
             u, weight = _prior(known, model.cov, inner, thin)
-            marks = (0.5 + np.arange(len(u)) * GOLDEN) % 1
+            marks = (0.5 + np.arange(len(u)) * STRIDE) % 1
             picks = np.array([np.searchsorted(each, marks) for each in np.cumsum(shares, axis=1)])
             u = np.where(inner, u, np.take_along_axis(learnt, picks[..., None], axis=1))
             yield from lots(rows[~own], u, weight[None], at[~own])

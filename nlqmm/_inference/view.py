@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._checks import check_alpha, check_choice, check_names
+from nlqmm._core.layout import parameter
 from nlqmm._errors import EstimateWarning, SpecificationError, warn
 from nlqmm._inference.bootstrap import Bootstrap
 from nlqmm._inference.components import component_table, components
@@ -88,8 +89,9 @@ class FitView(Estimates):
         sample = np.column_stack([sample, *draws.extra.values()])
         spread = Spread(point, analysis.bootstrap_df, sample, True, analysis.ready().robust)
         self._warn(spread, labels, uses_se=kind == "t")
+        lowest = np.array([parameter(name).lowest for name in estimate.extra])
         return pd.DataFrame(
-            component_table(spread, len(names), len(pairs), alpha, kind),
+            component_table(spread, lowest, len(names), len(pairs), alpha, kind),
             [*(f"var({name})" for name in names), *labels],
             ["estimate", "lower", "upper"],
         )

@@ -248,13 +248,22 @@ def test_intervals_for_variance_components(data):
     np.testing.assert_allclose(table.iloc[2:, 1:].T, np.percentile(sample, [10, 90], axis=0))
     np.testing.assert_allclose(table.iloc[:2], table.iloc[2:4] ** 2)
 
-    default = res.conf_int_re(0.2).loc["sd(b)"]
-    reach = stats.t.ppf(0.9, res.ngroups - 1) * sample[:, 1].std(ddof=1)
+    default = res.conf_int_re(0.2).loc["scale"]
+    reach = stats.t.ppf(0.9, res.ngroups - 1) * sample[:, 3].std(ddof=1)
     np.testing.assert_allclose(default, default["estimate"] + np.array([0, -reach, reach]))
 
     widest = res.conf_int_re(1e-15, kind="t")
     assert widest.loc["corr(a, b)", ["lower", "upper"]].tolist() == [-1, 1]
-    assert widest.loc["var(a)", "lower"] == 0
+    assert widest.loc["var(a)", "lower"] >= 0
+
+
+def test_a_variances_interval_is_near_the_exact_one_of_normal_theory():
+    effects = stats.norm.ppf((np.arange(15) + 0.5) / 15)
+    noise = np.random.default_rng(0).normal(0, 0.01, 45)
+    data = pd.DataFrame({"g": np.arange(45) % 15, "y": np.tile(effects, 3) + noise})
+    res = nlqmm.nlme("y ~ a", data, random="a ~ 1 | g")
+    exact = effects @ effects / stats.chi2.ppf([0.975, 0.025], 14)
+    np.testing.assert_allclose(res.conf_int_re().loc["var(a)"].iloc[1:], exact, rtol=0.05)
 
 
 def test_variance_intervals_leave_a_mean_models_errors_alone(data):

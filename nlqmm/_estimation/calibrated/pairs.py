@@ -8,7 +8,7 @@ import numpy as np
 from nlqmm._core.learnt_errors import LearntErrors
 from nlqmm._core.problem import Problem, Rows
 from nlqmm._estimation.numerics.threads import over_blocks
-from nlqmm._estimation.quadrature.posterior import GOLDEN, Nodes
+from nlqmm._estimation.quadrature.posterior import STRIDE, Nodes
 from nlqmm._typing import Array, Indices
 
 _IMPUTED = 24  # values that stand for a censored row, at the least
@@ -165,7 +165,7 @@ def _imputed(
     """Spread censored rows' values (K, n) evenly over their distribution beyond the limit."""
     y, below, shape = problem.y[at], problem.sides[at] > 0, errors.shape
     limit = shape.cdf((y - median) / sd)
-    share = (0.5 + (np.arange(len(sd))[:, None] + len(sd) * at) * GOLDEN) % 1
+    share = (0.5 + (np.arange(len(sd))[:, None] + len(sd) * at) * STRIDE) % 1
     chance = np.where(below, share * limit, 1 - share * (1 - limit)).clip(1e-10, 1 - 1e-10)
     drawn = median + sd * shape.quantile(chance)
     return np.where(below, np.minimum(drawn, y), np.maximum(drawn, y))

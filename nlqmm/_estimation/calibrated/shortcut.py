@@ -24,7 +24,6 @@ from nlqmm._estimation.quadrature.posterior import Nodes
 from nlqmm._estimation.quadrature.shards import Totals, affordable
 from nlqmm._typing import Array, Indices
 
-_PAIRS = 600_000  # that differences and refits may use, since thinning would make them noisy
 _CLOSE = 0.02  # a gain that one more Newton step takes up
 _FLATTEST = 0.2  # of the curvature that the full model expects
 
@@ -50,7 +49,7 @@ class TwoSteps:
         assert full.errors is not None
         self._problem, self._linear, self._errors = problem, linear, full.errors
         self._first = first = Expansion(problem, full, full.errors, count, kept=True)
-        self._most = affordable(problem, _PAIRS)
+        self._most = affordable(problem)
         pairs, first.nodes = self._pairs(problem, first.theta, first.nodes), None
         self._tied, self._start = pairs.tied, np.append(full.beta, np.ones(pairs.tied.shape[1]))
         self._system = pairs.projection(self._start)
@@ -60,7 +59,7 @@ class TwoSteps:
         thetas = {fit.settings.level: self._theta(fit.estimate) for fit in fits}
         stand_for = first.part.by_cluster(first.stand_for)
         part = replace(first.part, weights=first.part.weights * stand_for)
-        most, changes = affordable(part, _PAIRS // 2), []
+        most, changes = affordable(part), []
 
         def gradients(at: Totals) -> Array:
             moved, errors = self._pairs(part, at.theta, at.nodes), self._errors_at(at.theta)
@@ -74,7 +73,7 @@ class TwoSteps:
         sampled = self._pairs(part, first.theta, required(first.sample(first.theta, most)).nodes)
         coarse = None
         if not linear:
-            coarse = self._pairs(problem, first.theta, first.coarse_nodes(self._most))
+            coarse = self._pairs(problem, first.theta, first.refit_nodes(self._most))
         self._levels = [
             self._level(tau, theta, coupling, pairs, coarse, sampled)
             for (tau, theta), coupling in zip(thetas.items(), couplings, strict=True)
@@ -129,10 +128,7 @@ class TwoSteps:
         if (refit := self._first.refit(counts, self._most)) is None:
             return None
         theta, last = refit
-        assert last.totals.nodes is not None
-        taken = self._problem.by_cluster(counts) > 0
-        nodes = Nodes(*(each[taken] for each in last.totals.nodes))
-        pairs = self._pairs(self._problem.resample(counts), last.theta, nodes)
+        pairs = self._pairs(self._problem.resample(counts), last.theta, last.totals.nodes)
         errors, found = self._errors_at(last.theta), []
         for level in self._levels:
             objective = self._objective(pairs, errors, level.tau)

@@ -60,7 +60,7 @@ class _Piece:
 
 
 class Integrand:
-    """A problem laid out for rules with ``counts`` (M,) nodes.
+    """A problem laid out for rules with ``counts`` (M,) nodes. A count of 0 skips a cluster.
 
     Unless ``one_beta``, each cluster may be given a β of its own.
     """
@@ -73,7 +73,7 @@ class Integrand:
             for design, flat, random in zip(designs, self._flat, problem.random, strict=True)
         ]
         self._blocks = []
-        for count in np.unique(counts).tolist():
+        for count in np.unique(counts[counts > 0]).tolist():
             room = max(_BLOCK // count, 8)
             for clusters in _stack(np.flatnonzero(counts == count), problem.sizes, room):
                 self._blocks.append((clusters, count, self._pieces(clusters, designs, room)))
@@ -124,8 +124,8 @@ class Integrand:
             coefficients.append(np.concatenate([constant, effects[:, random]], axis=1))
 
         offset, offset_slopes = errors.constant(problem)
-        log_integral, effective = np.empty(m), np.empty(m)
-        moments, prior = np.empty((m, size * size)), np.zeros_like(nodes)
+        log_integral, effective = np.zeros(m), np.ones(m)
+        moments, prior = np.zeros((m, size * size)), np.zeros_like(nodes)
         eta = np.zeros_like(offset_slopes, dtype=float)
         gradients = [np.zeros_like(block) for block in coefficients]
         for clusters, count, pieces in self._blocks:

@@ -2,26 +2,37 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from nlqmm._core.control import Control
 from nlqmm._core.error_model import ErrorModel
+from nlqmm._core.layout import Layout
 from nlqmm._core.problem import Problem
 from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Step
-from nlqmm._estimation.numerics.newton import maximise, newton_step, possible_gain
+from nlqmm._estimation.numerics.newton import inverse_root, newton_step, possible_gain, settle
 from nlqmm._estimation.numerics.threads import over_blocks
 from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.curvature import Curvature, sample_of
 from nlqmm._estimation.quadrature.maximum import Exact, checked_maximum, exact_loss, verdict
 from nlqmm._estimation.quadrature.nested import coarse_count, first_count
 from nlqmm._estimation.quadrature.pilot import Pilot
-from nlqmm._estimation.quadrature.shards import Shards
+from nlqmm._estimation.quadrature.shards import Shards, Totals
 from nlqmm._typing import Array
 
 _NEAR = 3.0  # a gain that one Newton step takes nearly all of
 _CONFIRMED = 0.25  # a gain on fresh nodes that the step which follows leaves nothing of
+
+
+class _Start(NamedTuple):
+    """θ from a sample, the curvature of all the data there, and whether a variance was raised."""
+
+    layout: Layout
+    theta: Array
+    curvature: Array
+    nudged: bool
 
 
 def maximum(problem: Problem, pilot_of: Callable[[Problem], Pilot], control: Control) -> Estimate:
@@ -33,46 +44,47 @@ def maximum(problem: Problem, pilot_of: Callable[[Problem], Pilot], control: Con
         # Only the full ascent can move each cluster's nodes to a higher peak.
         if first.converged and not first.flags:
             errors = first.errors or pilot.errors.at(np.log([first.scale]))
-            if (whole := _finished(problem, part, sample[1], first, errors, control)).converged:
+            start = _start(part, sample[1], first, errors)
+            if (whole := _finished(problem, first, start, control)).converged:
                 return whole
     return checked_maximum(problem, pilot_of(problem), control)
 
 
-def _finished(
-    problem: Problem,
-    part: Problem,
-    stand_for: Array,
-    first: Estimate,
-    errors: ErrorModel,
-    control: Control,
-) -> Estimate:
-    """Take Newton steps on all the clusters, with the sample's curvature, on ever finer nodes."""
-    count = control.nodes or first_count(problem)
-    coarse = control.nodes or coarse_count(problem)
-    sample, theta = Shards.placed(part, first, errors, first.effects, coarse, 2)
+def _start(part: Problem, stand_for: Array, first: Estimate, errors: ErrorModel) -> _Start:
+    sample, theta = Shards.placed(part, first, errors, first.effects, coarse_count(part), 2)
     curvature, xi = Curvature.of(sample, theta, stand_for), sample.layout.xi
     # A variance that is zero in the sample need not be in the whole, and zero is a trap.
-    least = np.linalg.norm(curvature.steps[xi], axis=1)
+    least = np.sqrt(np.mean(curvature.steps[xi] ** 2, axis=1))
     if (small := (np.abs(theta[xi]) < least) & sample.layout.form.on_diagonal).any():
         theta[xi] = np.where(small, least, theta[xi])
         curvature = Curvature.of(sample, theta, stand_for)
-    beta, factor, errors = sample.layout.split(theta)
-    start = replace(first, cov=factor @ factor.T)
-    shards, hessian = Shards.placed(problem, start, errors, None, coarse, 0)[0], curvature.total
+    return _Start(sample.layout, theta, curvature.total, bool(small.any()))
+
+
+def _finished(problem: Problem, first: Estimate, start: _Start, control: Control) -> Estimate:
+    """Take Newton steps on all the clusters, on ever finer nodes, from a sample's estimate."""
+    layout, theta = start.layout, start.theta
     history = [step._replace(stage=f"{step.stage} of a sample") for step in first.history]
-    settled, promised = False, np.inf
-    # The errors' own parameters can have far to go, so a smooth density climbs on few nodes.
-    finer = 2 if errors.width else 1
-    counts = (coarse, count if errors.width else coarse, *(k * finer * count for k in (1, 2, 4)))
+    _, factor, errors = layout.split(theta)
+    count, coarse = first_count(problem), coarse_count(problem)
+    # A kinked loss needs more nodes. A smooth one climbs on few, as its shape can have far to go.
+    kinked = bool(errors.width)
+    counts = [coarse, count if kinked else coarse, *(k * count * (1 + kinked) for k in (1, 2, 4))]
+    counts = [control.nodes or each for each in counts]
+    shards = Shards.placed(
+        problem, replace(first, cov=factor @ factor.T), errors, None, counts[0], 0
+    )[0]
     for stage, nodes in enumerate(counts):
-        shards = shards.with_count(nodes := control.nodes or nodes, stage % 2)
+        shards = shards.with_count(nodes, stage % 2)
         point = required(shards(theta))
-        promised = possible_gain(hessian, point.gradient)
-        if stage and promised > (0.3 if small.any() else _NEAR):
-            run = maximise(shards, point, hessian, tol=0.1, max_steps=min(control.max_iter, 30))
-            point, hessian = run.point, run.curvature
-        settled = possible_gain(hessian, point.gradient) < _NEAR
-        theta = point.theta + newton_step(hessian, point.gradient)
+        curvature = _curvature(start, point, kinked)
+        promised = possible_gain(curvature, point.gradient)
+        if stage and promised > (0.3 if start.nudged else _NEAR):
+            point = settle(shards, point, curvature, tol=0.1, max_steps=min(control.max_iter, 30))
+            curvature = _curvature(start, point, kinked)
+        settled = possible_gain(curvature, point.gradient) < _NEAR
+        if stage or kinked:  # a long step in a density's shape must be checked
+            theta = point.theta + newton_step(curvature, point.gradient)
         scale = point.parts[0].errors.scale
         history.append(Step("Newton", point.value, scale, errors.width * scale or np.nan, nodes))
         report("all clusters")
@@ -81,20 +93,31 @@ def _finished(
         if stage < 2:
             shards = shards.followed(point)
         del point  # it is large
-    parts = over_blocks(lambda each: exact_loss(each, theta, finer), shards.with_count(count).parts)
-    exact = Exact(*map(np.concatenate, zip(*parts, strict=True)))
-    beta, factor, errors = sample.layout.split(theta)
-    return exact.fill(
-        replace(
-            first,
-            beta=beta,
-            cov=factor @ factor.T,
-            scale=errors.scale,
-            converged=settled and promised < _CONFIRMED,
-            message=verdict(settled, promised, _CONFIRMED),
-            history=tuple(history),
-            nodes=nodes,
-            errors=first.errors and first.errors.at(errors.parameters),
-        ),
-        problem.unit_weights,
+    parts = over_blocks(lambda each: exact_loss(each, theta, 1), shards.with_count(counts[2]).parts)
+    beta, factor, errors = layout.split(theta)
+    whole = replace(
+        first,
+        beta=beta,
+        cov=factor @ factor.T,
+        scale=errors.scale,
+        converged=settled and promised < _CONFIRMED,
+        message=verdict(settled, promised, _CONFIRMED),
+        history=tuple(history),
+        nodes=nodes,
+        errors=first.errors and first.errors.at(errors.parameters),
     )
+    return Exact(*map(np.concatenate, zip(*parts, strict=True))).fill(whole, problem.unit_weights)
+
+
+def _curvature(start: _Start, point: Totals, kinked: bool) -> Array:
+    """Return the sample's curvature, raised to the scores' own information if that is a density's.
+
+    A sample says little about rare outliers, so steps by its curvature alone can overshoot.
+    """
+    if kinked:
+        return start.curvature
+    root = inverse_root(start.curvature)
+    scaled = point.scores @ root
+    values, vectors = np.linalg.eigh((scaled.T * point.weights) @ scaled)
+    back = vectors.T @ root.T @ start.curvature
+    return (back.T * np.maximum(values, 1)) @ back

@@ -19,7 +19,8 @@ from nlqmm._estimation.quadrature.nested import first_count, quadrature_for
 from nlqmm._estimation.quadrature.nodes import rule
 from nlqmm._typing import Array, Indices
 
-GOLDEN = (5**0.5 - 1) / 2
+# Its multiples spread evenly over (0, 1). The golden ratio's would repeat the lattices' pattern.
+STRIDE = 2**0.5 - 1
 _NEGLIGIBLE = 1e-9  # a node's weight
 _MOST_DESCENTS = 15
 _SETTLED = 4.0  # a squared step in conditional SDs, after which the next is slight
@@ -157,13 +158,13 @@ def with_nodes(
         return None, None
     # Nested groups give a cluster's nodes in several lots, each with its part of the weight.
     clusters, u, weight = map(np.concatenate, zip(*lots, strict=True))
-    m, order = len(objective.quadrature.problem.sizes), np.argsort(clusters, kind="stable")
+    m, order = len(np.unique(clusters)), np.argsort(clusters, kind="stable")
     weight, rows = weight[order].reshape(m, -1), np.arange(m)[:, None]
     u = u[order].swapaxes(1, 2).reshape(*weight.shape, u.shape[1])
     weight /= weight.sum(axis=1, keepdims=True)
     if weight.shape[1] > 1.5 * most:
         # Systematic resampling. Offsets that differ between clusters let its errors cancel.
-        marks = rows + (np.arange(most) + (0.5 + rows * GOLDEN) % 1) / most
+        marks = rows + (np.arange(most) + (0.5 + rows * STRIDE) % 1) / most
         at = np.searchsorted((np.cumsum(weight, axis=1) + rows).ravel(), marks)
         return point, Nodes(u.reshape(weight.size, -1)[at], np.full((m, most), 1 / most))
     # The curve may be undefined at a node that has no weight.

@@ -18,7 +18,8 @@ from nlqmm._estimation.quadrature.posterior import Nodes, place_at, with_nodes
 from nlqmm._typing import Array
 
 _SHARD_ROWS = 40_000
-_PAIRS = 120_000  # rows times nodes that can be afforded without thinning
+_PAIRS = 400_000  # rows times nodes that can be afforded without thinning
+_CHEAP_PAIRS = 120_000
 _PAIRS_A_CLUSTER = 48  # with fewer, the thinning would add to an estimate's variance
 
 
@@ -113,6 +114,16 @@ class Shards:
             parts.append(replace(part, quadrature=quadrature, variant=variant + 64 * (k % 4)))
         return type(self)(parts)
 
+    def only(self, wanted: Array) -> Self:
+        """Skip the other units, whose values then mean nothing, and whose nodes are not kept."""
+        ends = np.cumsum([len(part.quadrature.counts) for part in self.parts])[:-1]
+        return type(self)(
+            [
+                replace(part, quadrature=part.quadrature.with_counts(part.quadrature.counts * own))
+                for part, own in zip(self.parts, np.split(wanted, ends), strict=True)
+            ]
+        )
+
     def followed(self, point: Totals) -> Self:
         """Move the nodes onto the integrands that an evaluation saw."""
 
@@ -126,7 +137,8 @@ class Shards:
 
         def evaluate(part: Marginal) -> tuple[Evaluation | None, Nodes | None]:
             part = part if gradient else replace(part, gradient=False)
-            point, nodes = with_nodes(part, theta, most) if most else (part(theta), None)
+            kept = most and part.quadrature.counts.any()
+            point, nodes = with_nodes(part, theta, most) if kept else (part(theta), None)
             if point is not None and gradient and not np.isfinite(point.scores.sum()):
                 return None, None
             return point, nodes
@@ -157,10 +169,11 @@ def place_for(
 ) -> Placed:
     """Place nodes at an estimate: as many as are cheap, or if ``rough`` just enough."""
     count, most = count or first_count(problem), affordable(problem)
-    while problem.q and not problem.nesting and not rough and 2 * count <= min(most, 512):
+    cheap = min(_CHEAP_PAIRS // len(problem.y), 512)
+    while problem.q and not problem.nesting and not rough and 2 * count <= cheap:
         count *= 2
     # Few nodes are enough to find where each integrand lies.
-    first, rounds = (count, 2) if most > count and not rough else (coarse_count(problem), 1)
+    first, rounds = (count, 2) if cheap >= count and not rough else (coarse_count(problem), 1)
     shards, theta = Shards.placed(problem, estimate, errors, estimate.effects, first, rounds)
     return Placed(shards.with_count(count), theta, most)
 
@@ -172,7 +185,7 @@ def nodes_at(placed: Placed) -> Nodes:
     return nodes
 
 
-def affordable(problem: Problem, pairs: int = _PAIRS) -> int:
+def affordable(problem: Problem) -> int:
     """Return how many nodes each row can be paired with."""
     n = len(problem.y)
-    return max(pairs // n, min(round(_PAIRS_A_CLUSTER * len(problem.sizes) / n), 12), 2)
+    return max(_PAIRS // n, min(round(_PAIRS_A_CLUSTER * len(problem.sizes) / n), 12), 2)
