@@ -22,7 +22,7 @@ _CENTRES = (0.0, 0.0, -7.0, 0.0)
 _SDS = (0.6, 0.25, 2.5, 3.0)
 _REACH = (4.0, 1.0, 6.5, 14.0)
 _FIRST_OUTLIERS = 3.5  # about 2%, so that wild rows are seen as such from the start
-_TIED_SCALE = 0.1  # of the height: tied rows' scale starts here, and has no say in σ
+_TIED_SCALE = 0.01  # of the height: tied rows' scale starts here, and has no say in σ
 _DF = 5.0  # of the Student's t whose weights stand in for the true ones when nodes are placed
 
 

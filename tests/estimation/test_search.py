@@ -186,10 +186,10 @@ def test_a_start_that_a_smoother_exposes_is_left():
 
 def spoil(monkeypatch, change):
     """Pass every maximum of the default method through ``change``, with its problem and control."""
-    real = default.checked_maximum
+    real = default.maximum
     monkeypatch.setattr(
         default,
-        "checked_maximum",
+        "maximum",
         lambda problem, pilot, control: change(real(problem, pilot, control), problem, control),
     )
 

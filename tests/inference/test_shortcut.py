@@ -25,6 +25,7 @@ def fit(name, data=DATA):
     return nlqmm.fit(data=data, **DESIGN.model() | CALLS[name])
 
 
+@pytest.mark.filterwarnings("ignore::nlqmm.BootstrapWarning")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_draw_is_the_fit_to_copies_of_its_clusters(name, monkeypatch):
     monkeypatch.setattr(replicates.Replicator, "_careful", lambda s, fits, _: ["slow"] * len(fits))

@@ -76,8 +76,9 @@ class Curvature:
     ) -> Self:
         """Average the curvature over a ``spread`` (d, d) of θ, by central differences.
 
-        By default the spread is the working model's covariance. Shorter steps would see the kinks
-        of single rows. A ``probe`` is shown each pair of evaluations, with ``most`` nodes kept.
+        By default the spread is the working model's covariance, since shorter steps would see the
+        kinks of single rows. A smooth density's sample has none, and gets short steps.
+        A ``probe`` is shown each pair of evaluations, with ``most`` nodes kept.
         """
         errors = shards.layout.split(theta)[2]
         expected = [
@@ -85,7 +86,8 @@ class Curvature:
         ]
         root = inverse_root(np.sum(expected, axis=0))
         back = np.linalg.inv(root)
-        steps = root @ cubature(np.eye(len(root)) if spread is None else back @ spread @ back.T)
+        usual = np.eye(len(root)) / (1 if errors.width else np.median(stand_for) ** 2)
+        steps = root @ cubature(usual if spread is None else back @ spread @ back.T)
         columns, penalties = [], []
         for step in steps.T:
             for _ in range(4):
