@@ -21,7 +21,7 @@ def held_rows(problem: Problem, estimate: Estimate, window: Array | float) -> Ar
     """Mark the tied rows (N,) within half a ``window`` of the curve, if there are many.
 
     Rows that the random effects spread out do not count, nor those that the curve must pass
-    through, as it does at time 0.
+    through, as it does at time 0, nor censored ones.
     """
     least, y = max(_LEAST_ROWS, int(_LEAST_SHARE * len(problem.y))), problem.y
     ordered = np.sort(y)
@@ -31,7 +31,7 @@ def held_rows(problem: Problem, estimate: Estimate, window: Array | float) -> Ar
     fitted, jac_beta, jac_u = problem.linearise(estimate.beta)
     spread = np.sqrt(np.abs(np.einsum("na,ab,nb->n", jac_u, estimate.cov, jac_u)))
     held = np.isin(y, common) & (np.abs(y - fitted) <= window / 2) & (spread <= window)
-    held &= jac_beta.any(axis=1)
+    held &= jac_beta.any(axis=1) & (problem.sides == 0)
     return held if held.sum() >= least else None
 
 
@@ -64,8 +64,9 @@ def onto_ties(problem: Problem, estimate: Estimate, window: Array | float) -> Es
     beta = np.where(np.abs(beta) * sizes < 1e-7, 0.0, beta)
     after = problem.predict(beta)
     exact = (np.abs(problem.y - after) <= 1e-6 * window)[held].all()
-    if exact and (np.abs(after - before) <= 4 * window).all():
-        kept = 1.0 * ~jac_u[held].any(axis=0)  # an effect that would move those rows is zero
+    kept = 1.0 * ~jac_u[held].any(axis=0)  # an effect that would move those rows must be zero
+    lost = np.abs(jac_u) @ (np.sqrt(estimate.cov.diagonal()) * (1 - kept))
+    if exact and (np.abs(after - before) + lost <= 4 * window).all():
         estimate = replace(
             estimate,
             beta=beta,

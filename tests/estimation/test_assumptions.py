@@ -71,3 +71,14 @@ def test_zeros_that_the_curve_must_pass_through_get_no_note():
     data = nlqmm.datasets.load("theoph")
     result = nlqmm.fit("conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", data, random="lCl ~ 1 | Subject")
     assert not any("tied" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("censored", [{"below": 6}, None])
+def test_ties_on_a_plateau_leave_the_variance_of_the_top_alone(censored):
+    rng, (g, x) = np.random.default_rng(0), np.indices((30, 10)).reshape(2, -1)
+    y = 6 + rng.normal(90, 8, 30)[g] / (1 + np.exp(2 * (6 - x))) + rng.normal(0, 2, 300)
+    data = pd.DataFrame({"g": g, "x": x, "y": y.clip(6)})
+    call = {"random": "B ~ 1 | g", "method": "calibrated", "censored": censored}
+    result = nlqmm.fit("y ~ SSfpl(x, A, B, xmid, scal)", data, **call)
+    assert result.cov_re.iloc[0, 0] == pytest.approx(64, rel=0.5)
+    assert censored is None or not any("tied" in note for note in result.notes)
