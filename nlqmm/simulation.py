@@ -182,7 +182,7 @@ def study(
         A file to which each finished fit is added as a line of JSON. Fits that it already holds
         are not run again, so an interrupted study resumes and a finished one can be extended.
     n_jobs : int, optional
-        Workers, as in `Result.bootstrap`.
+        Workers, as in `nlqmm.Result.bootstrap`.
     progress : bool, optional
         Whether to draw a bar. By default it is drawn in a terminal or a notebook.
 

@@ -1,4 +1,4 @@
-"""The manual's examples run, and its links and generated pages are in order."""
+"""The manual's examples run, and its links, scripts and list of public names are in order."""
 
 import functools
 import re
@@ -21,18 +21,20 @@ def without_output(page):
 
 @pytest.fixture
 def short_runs(monkeypatch):
-    """Cut every bootstrap and study short."""
-    run, study = Analysis.run, nlqmm.simulation.study
+    """Cut every bootstrap, study and cross-validation short."""
+    run, study, validate = Analysis.run, nlqmm.simulation.study, nlqmm.cross_validate
 
     def short_bootstrap(self, options, n_jobs=None, progress=None):
         run(self, replace(options, n_boot=min(options.n_boot, 10)), 1, False)
 
     @functools.wraps(study)
     def short_study(scenario, **options):
-        return study(scenario, **{**options, "replicates": 1, "checkpoint": None, "n_jobs": 1})
+        short = {"replicates": 1, "taus": [0.5], "checkpoint": None, "n_jobs": 1}
+        return study(scenario, **options | short)
 
     monkeypatch.setattr(Analysis, "run", short_bootstrap)
     monkeypatch.setattr(nlqmm.simulation, "study", short_study)
+    monkeypatch.setattr(nlqmm, "cross_validate", functools.partial(validate, folds=2, n_jobs=1))
 
 
 @pytest.mark.usefixtures("short_runs")
@@ -53,3 +55,10 @@ def test_links_lead_somewhere(name):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), flags=re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"^   ([\w.]+)$", build.PAGES["api"].read_text("utf-8"), flags=re.MULTILINE)
+    modules = {"datasets": nlqmm.datasets, "simulation": nlqmm.simulation}
+    inner = [f"{prefix}.{name}" for prefix, module in modules.items() for name in module.__all__]
+    assert set(listed) == {*nlqmm.__all__, *inner} - set(modules)

@@ -1,0 +1,77 @@
+"""Sphinx's settings. From the repository's root, this builds the site in ``build/site``:
+
+    sphinx-build -W -c vignettes . build/site
+
+The root is the source folder, so that one relative link works on the site and on a code host.
+"""
+
+import shutil
+from pathlib import Path
+
+import nlqmm
+
+NAVIGATION = {
+    "Learn": ["getting-started", "growth", "concentration", "dose-response", "coming-from-r"],
+    "Look up": ["formulas", "inference", "troubleshooting", "api", "../datasets/README"],
+    "Evidence": ["methods", "accuracy", "performance", "indomethacin", "soybean", "simulation"],
+    "Project": ["contributing", "../CHANGELOG"],
+}
+
+project = "nlqmm"
+copyright = "The nlqmm developers"
+release = nlqmm.__version__
+
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.mathjax",
+    "sphinx-mathjax-offline",
+]
+root_doc = "README"
+include_patterns = ["README.md", "CHANGELOG.md", "datasets/README.md", "vignettes/**"]
+exclude_patterns = [".*", "build"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 4
+smartquotes = False
+
+# In a docstring, `name` is a link, and one that leads nowhere is a warning.
+default_role = "py:obj"
+nitpicky = True
+add_module_names = False
+autodoc_typehints = "none"
+autodoc_default_options = {"members": True, "inherited-members": "BaseException"}
+numpydoc_class_members_toctree = False
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"nlqmm {release}"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_copy_source = False
+
+
+def add_navigation(app, page, source):
+    """Give the README the site's table of contents, which a code host would show as code."""
+    if page == root_doc:
+        for caption, names in NAVIGATION.items():
+            entries = "\n".join(f"vignettes/{name}" for name in names)
+            source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
+
+
+def hide_constructor(app, what, name, member, options, signature, returns):
+    """Users make no class but Control themselves."""
+    return ("", None) if what == "class" and member is not nlqmm.Control else None
+
+
+def add_index(app, error):
+    if error is None and app.builder.format == "html":
+        shutil.copy(Path(app.outdir, "README.html"), Path(app.outdir, "index.html"))
+
+
+def setup(app):
+    app.connect("source-read", add_navigation)
+    app.connect("autodoc-process-signature", hide_constructor, priority=400)
+    app.connect("build-finished", add_index)
