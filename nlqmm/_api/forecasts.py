@@ -24,8 +24,9 @@ class Forecasts(Results):
         """Return the τ-quantile of a new measurement.
 
         `predict` gives the curve of a cluster whose effects are known. A forecast also allows for
-        not knowing them, so it is the one that a share τ of new measurements falls below. Forecasts
-        are deterministic, and those of different levels never cross.
+        not knowing them, so it is the one that a share τ of new measurements falls below. With
+        few clusters it is also widened for the error of the estimates. Forecasts are
+        deterministic, and those of different levels never cross.
 
         Parameters
         ----------
@@ -123,7 +124,7 @@ class Forecasts(Results):
     def simulate(
         self, newdata: Any = None, n: int = 1, seed: int = 0, *, back_transform: bool = False
     ) -> pd.DataFrame:
-        """Draw new responses for new clusters.
+        """Draw new responses for new clusters, from the model at its estimates.
 
         Rows with the same label in the group column share their random effects. Without that
         column each row is a cluster. The values are not censored.

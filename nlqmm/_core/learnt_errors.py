@@ -22,6 +22,7 @@ _CENTRES = (0.0, 0.0, -7.0, 0.0)
 _SDS = (0.6, 0.25, 2.5, 3.0)
 _REACH = (4.0, 1.0, 6.5, 14.0)
 _FIRST_OUTLIERS = 3.5  # about 2%, so that wild rows are seen as such from the start
+_PROPORTIONAL = 7.0  # a logit ρ at which the scatter follows the curve down to 3% of its height
 _TIED_SCALE = 0.01  # of the height: tied rows' scale starts here, and has no say in σ
 _DF = 5.0  # of the Student's t whose weights stand in for the true ones when nodes are placed
 
@@ -85,6 +86,20 @@ class LearntErrors:
     def gamma(self) -> Array:
         """γ."""
         return self._values[0][3 if self.height is None else 4 :]
+
+    def as_proportional(self, rows: Rows, fitted: Array) -> Self | None:
+        """Return it with proportional scatter, if its trend is imitating that; or else None."""
+        scatter = scatter_of(rows)
+        trend, free = len(self.gamma) - len(scatter.names) - int(scatter.tied.any()), ~scatter.tied
+        shift = scatter.columns[free, :trend] @ self.gamma[:trend]
+        sizes = np.log(np.abs(fitted[free]) + 0.01 * (self.height or 1.0))
+        if self.height is None or shift.std() < 0.25 or not np.corrcoef(shift, sizes)[0, 1] > 0.5:
+            return None
+        parameters = self.parameters.copy()
+        parameters[4], parameters[5 : 5 + trend] = _PROPORTIONAL, 0.0
+        new = self.at(parameters.copy())
+        parameters[0] += np.median(np.log(self.sd(rows, fitted) / new.sd(rows, fitted))[free])
+        return self.at(parameters)
 
     def named(self, scatter: Scatter) -> dict[str, float]:
         """Return the parameters that tables show, as an estimate's ``extra``."""

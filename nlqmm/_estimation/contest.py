@@ -11,6 +11,7 @@ from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.diagnosis import information, residual_sd
+from nlqmm._estimation.misfit import GRAVE
 from nlqmm._estimation.quadrature.pilot import cold_pilot
 from nlqmm._estimation.starts.images import Mirror
 from nlqmm._estimation.starts.wider import from_single_clusters
@@ -188,8 +189,23 @@ def is_settled(estimate: Estimate) -> bool:
 
 
 def lead(estimate: Estimate, other: Estimate) -> float:
-    """Return by how much a fit beats another in log-likelihood. Convergence counts too."""
+    """Return by how much a fit beats another in log-likelihood. Convergence counts too.
+
+    A learnt scatter can pass off as noise a curve that misses the data or has run away. Such a fit
+    loses to any sound one.
+    """
+    if estimate.errors and _is_astray(other) and estimate.converged and not _is_astray(estimate):
+        return np.inf
+    if estimate.errors and _is_astray(estimate) and other.converged and not _is_astray(other):
+        return -np.inf
     return estimate.loglik - other.loglik + 0.5 * (estimate.converged - other.converged)
+
+
+def _is_astray(estimate: Estimate) -> bool:
+    return any(
+        flag.kind == "unidentified" or (flag.kind == "misfit" and flag.values[0] >= GRAVE)
+        for flag in estimate.flags
+    )
 
 
 def noise(*estimates: Estimate) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._checks import check_flag, check_whole
+from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw, Fit
 from nlqmm._design.response import BackTransform
 from nlqmm._errors import BootstrapWarning, SpecificationError
@@ -17,6 +18,33 @@ from nlqmm._inference.replicates import as_draw
 from nlqmm._inference.spread import Spread
 from nlqmm._inference.targets import PredictionRows, Targets, prediction_rows
 from nlqmm._typing import Array
+
+
+def widened(problem: Problem, model: Draw) -> Draw:
+    """Allow for the error of the estimates, as a normal prediction interval does.
+
+    With k coefficients estimated from n units, a new unit's distance from the fit has (n + k) /
+    (n − k) times the variance that maximum likelihood gives. That is applied to each effect, with
+    its clusters and its parameter's between-cluster coefficients, and to the rows' scatter.
+    """
+
+    def factor(n: int, k: int) -> float:
+        return np.sqrt((n + min(k, n / 2)) / (n - min(k, n / 2)))
+
+    assert model.errors is not None
+    factors, first = np.ones(problem.q), problem.offsets[problem.cluster]
+    for block, at in zip(problem.fixed, problem.random_slices, strict=True):
+        between = int((block == block[first]).all(axis=0).sum())
+        for a in range(at.start, at.stop):
+            outer = problem.nesting is not None and problem.nesting.outer[a]
+            factors[a] = (
+                factor(problem.n_units, 1) if outer else factor(len(problem.sizes), between)
+            )
+    parameters = model.errors.parameters.copy()
+    parameters[0] += np.log(factor(len(problem.y), problem.p))
+    return model._replace(
+        cov=model.cov * np.outer(factors, factors), errors=model.errors.at(parameters)
+    )
 
 
 def quantiles(
@@ -42,6 +70,7 @@ class Forecaster:
             )
         self.analysis, self.model = analysis, analysis.model
         self.fit, self.parameters = Fit(settings, start, estimate.full), as_draw(estimate.full)
+        self._widened = widened(self.model.problem, self.parameters)
         self.back = BackTransform(self.model.response)
         if check_flag("back_transform", back_transform):
             self.back = self.model.back_transform
@@ -53,7 +82,7 @@ class Forecaster:
     def forecast(self, newdata: Any, level: int, given: Any, taus: Sequence[float]) -> pd.DataFrame:
         """Return the quantiles of a new measurement, with a column for each level."""
         targets, effects = self._targets(newdata, level, given)
-        found = quantiles(targets, self.parameters, effects, list(map(self.back.level, taus)))
+        found = quantiles(targets, self._widened, effects, list(map(self.back.level, taus)))
         return pd.DataFrame(self.back(targets.to_user(found), targets.frame), targets.index)
 
     def bands(
@@ -68,11 +97,11 @@ class Forecaster:
         """Return each level's forecast with the standard errors and intervals of the bootstrap."""
         analysis, (targets, effects) = self.analysis, self._targets(newdata, level, given)
         taus = [self.back.level(analysis.fits[at].settings.level) for at in positions]
-        point = quantiles(targets, self.parameters, effects, taus)
+        point = quantiles(targets, self._widened, effects, taus)
         # On the same few nodes, the error of integration cancels from the differences.
-        shift = point - quantiles(targets, self.parameters, effects, taus, rough=True)
+        shift = point - quantiles(targets, self._widened, effects, taus, rough=True)
         draws = [
-            shift + quantiles(targets, draw, effects, taus, rough=True)
+            shift + quantiles(targets, widened(self.model.problem, draw), effects, taus, rough=True)
             for draw in analysis.draws(positions[0]).full
         ]
         df, robust, tables = analysis.bootstrap_df, analysis.ready().robust, []
@@ -96,7 +125,7 @@ class Forecaster:
         y = targets.from_user(np.where(sides == 0, y, np.nan))
         found = np.empty(len(y))
         with np.errstate(all="ignore"):
-            for rows, mixture in mixtures(targets, self.parameters, effects):
+            for rows, mixture in mixtures(targets, self._widened, effects):
                 found[rows] = mixture.cdf(y[rows])
         found = found if self.back.rising else 1 - found
         return pd.Series(targets.to_user(found), targets.index, name="centile")

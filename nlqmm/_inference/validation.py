@@ -18,7 +18,7 @@ from nlqmm._errors import ConvergenceWarning, SpecificationError, warn
 from nlqmm._estimation.levels import fit_all
 from nlqmm._estimation.nlme import normal_limits
 from nlqmm._estimation.table import estimator_for
-from nlqmm._inference.forecast import quantiles
+from nlqmm._inference.forecast import quantiles, widened
 from nlqmm._inference.parallel import run_tasks
 from nlqmm._inference.replicates import as_draw, attempt
 from nlqmm._inference.targets import Targets, depth_of
@@ -67,7 +67,9 @@ class _Folds:
         targets = Targets(problem.at(held), clusters, clusters >= 0, train, np.arange(len(kept)))
         first = fits[0].estimate
         if first.full is not None:
-            values = quantiles(targets, as_draw(first.full), first.full.effects, taus)
+            values = quantiles(
+                targets, widened(train, as_draw(first.full)), first.full.effects, taus
+            )
         elif settings[0].tau is None:
             values = normal_limits(train, first, targets.rows, clusters, taus)
         else:

@@ -1,15 +1,16 @@
-"""How often 95% bootstrap intervals of the default method cover the truth in scenario 1.
+"""How often 95% bootstrap intervals cover the truth.
 
-Run ``python tests/benchmarks/intervals.py``. Finished data sets are kept in .runs/, so the study
-can be interrupted and extended.
+Run ``python tests/benchmarks/intervals.py``, or name a part. ``calibrated`` has logistic curves
+with proportional scatter. ``default`` has the paper's scenario 1. Finished data sets
+are kept in .runs/, so the study can be interrupted and extended.
 """
 
 import argparse
 import json
+import sys
 import warnings
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
@@ -17,61 +18,83 @@ from tqdm import tqdm
 import nlqmm
 from nlqmm.simulation import generate, specification, truth
 
-CELLS = [(30, 0.5), (30, 0.9), (6, 0.5)]
-KINDS = ("t", "percentile", "basic")
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from designs import Design
+
+# Clusters, rows and levels.
+CELLS = {
+    "calibrated": [(m, n, [0.1, 0.5, 0.9]) for m, n in ((30, 10), (100, 10), (200, 4))],
+    "default": [(30, 10, [0.5, 0.9])],
+}
 
 
-def one(clusters, tau, seed):
-    """Return whether each kind of interval covers each true value."""
-    true = truth(1, tau)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", nlqmm.NlqmmWarning)
-        result = nlqmm.fit(
-            data=generate(1, clusters=clusters, seed=seed), tau=tau, **specification(1)
+def one(part, clusters, rows, taus, seed, n_boot):
+    """Return, for each level and parameter, whether each kind of interval covers it."""
+    warnings.simplefilter("ignore", nlqmm.NlqmmWarning)
+    design = Design(clusters=clusters, rows=rows)
+    if part == "default":
+        results = nlqmm.fit(
+            data=generate(1, clusters=clusters, seed=seed), tau=taus, **specification(1)
         )
-        result.bootstrap(200, seed, n_jobs=1)
-        intervals = {
+    else:
+        results = nlqmm.fit(data=design.draw(seed)[0], tau=taus, method=part, **design.model())
+    found = []
+    for result in results.bootstrap(n_boot, seed, n_jobs=1):
+        true = truth(1, result.tau)
+        if part == "calibrated":
+            variances = design.sds(result.tau).rename("var({})".format) ** 2
+            true = pd.concat([design.coefficients(result.tau), variances])
+        tables = {
             kind: pd.concat([result.conf_int(kind=kind), result.conf_int_re(kind=kind)])
-            for kind in KINDS
+            for kind in ("t", "percentile")
         }
-    row = {"clusters": clusters, "tau": tau, "seed": seed, "failed": result.boot.n_failed}
-    for kind, table in intervals.items():
-        for name in table.index.intersection(true.index):
-            row[f"{kind} {name}"] = bool(table.lower[name] <= true[name] <= table.upper[name])
-    for name, estimate in result.params.items():
-        row |= {f"error {name}": estimate - true[name], f"se {name}": result.bse[name]}
-    return row
+        for name in tables["t"].index.intersection(true.index):
+            covers = {
+                k: bool(t.lower[name] <= true[name] <= t.upper[name]) for k, t in tables.items()
+            }
+            about = {
+                "part": part,
+                "clusters": clusters,
+                "rows": rows,
+                "seed": seed,
+                "tau": result.tau,
+            }
+            found.append(about | covers | {"name": name, "failed": result.boot.n_failed / n_boot})
+    return found
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=500)
-    parser.add_argument("--checkpoint", type=Path, default=Path(".runs/coverage.jsonl"))
+    parser.add_argument("parts", nargs="*", default=list(CELLS))
+    parser.add_argument("--sets", type=int, default=300)
+    parser.add_argument("--n-boot", type=int, default=100)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--checkpoint", type=Path, default=Path(".runs/intervals.jsonl"))
     options = parser.parse_args()
     path = options.checkpoint
     path.parent.mkdir(exist_ok=True)
-    rows = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
-    done = {(row["clusters"], row["tau"], row["seed"]) for row in rows}
-    tasks = [(*cell, k) for k in range(options.sets) for cell in CELLS if (*cell, k) not in done]
-    found = Parallel(n_jobs=-1, return_as="generator")(delayed(one)(*task) for task in tasks)
-    for row in tqdm(found, total=len(tasks), disable=None):
-        rows.append(row)
+    sets = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+    done = {tuple(each[0][key] for key in ("part", "clusters", "seed")) for each in sets}
+    tasks = [
+        (part, *cell, seed, options.n_boot)
+        for seed in range(options.sets)
+        for part in options.parts
+        for cell in CELLS[part]
+        if (part, cell[0], seed) not in done
+    ]
+    found = Parallel(options.jobs, return_as="generator")(delayed(one)(*task) for task in tasks)
+    for rows in tqdm(found, total=len(tasks), disable=None):
+        sets.append(rows)
         with path.open("a") as file:
-            print(json.dumps(row), file=file)
+            print(json.dumps(rows), file=file)
 
-    for (clusters, tau), cell in pd.DataFrame(rows).groupby(["clusters", "tau"]):
-        failed = cell.failed.mean() / 200
-        print(f"\n{clusters} clusters, tau {tau}: {len(cell)} sets, {failed:.2%} of refits failed")
-        part = {
-            kind: cell.filter(regex=f"^{kind} ").rename(columns=lambda name: name.split(" ", 1)[1])
-            for kind in (*KINDS, "error", "se")
-        }
-        table = pd.DataFrame({kind: 100 * part[kind].mean() for kind in KINDS})
-        table["MC error of t"] = np.sqrt(table.t * (100 - table.t) / len(cell))
-        table["bias / SD"] = part["error"].mean() / part["error"].std()
-        table["median SE / SD"] = part["se"].median() / part["error"].std()
-        table["% of SEs over 5 SD"] = 100 * (part["se"] > 5 * part["error"].std()).mean()
-        print(table.round(2).to_string(na_rep=""))
+    for part, table in pd.DataFrame(row for rows in sets for row in rows).groupby("part"):
+        print(
+            f"\n{part}: {table.seed.nunique()} sets a cell; {table.failed.mean():.2%} of refits failed"
+        )
+        for kind in ("t", "percentile"):
+            shares = table.pivot_table(kind, ["clusters", "rows", "tau"], "name", sort=False)
+            print(f"Coverage of {kind} intervals, %\n{(100 * shares).round(1).to_string()}")
 
 
 if __name__ == "__main__":

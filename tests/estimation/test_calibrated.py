@@ -262,3 +262,12 @@ def test_it_updates_saves_and_extends_its_bootstrap(tmp_path):
     assert loaded.update().params.equals(results.params)
     assert fit(SMALL).update(method="quadrature").method == "quadrature"
     assert results.equality_test("Asym")["pvalue"].notna().all()
+
+
+def test_proportional_scatter_is_not_mistaken_for_a_trend():
+    problem, full = full_model(fit(Design(clusters=60, rows=6), tau=0.5))
+    fitted = problem.predict(full.beta)
+    assert full.errors.as_proportional(problem, fitted) is None
+    trend = full.errors.at(np.array([*full.errors.parameters[:4], -3, 0.7, 0, 0, 0]))
+    ratios = trend.as_proportional(problem, fitted).sd(problem, fitted) / fitted
+    assert ratios.max() < 1.1 * ratios.min()

@@ -53,17 +53,21 @@ def test_fresh_rows_lie_below_the_forecasts_at_their_levels():
 @pytest.mark.parametrize("level", [0, 1])
 def test_a_forecast_equals_a_brute_force_integral(results, level):
     full, model = results[0.5]._view.fit.estimate.full, results[0.5]._view.model
+    cov, wider = (
+        full.cov * 31 / 29,
+        np.sqrt(153 / 147),
+    )  # 30 clusters, and 150 rows with 3 coefficients
     v = np.linspace(-6, 6, 241)
-    u = np.sqrt(np.diag(full.cov))[:, None] * np.reshape(np.meshgrid(v, v), (2, -1))
+    u = np.sqrt(np.diag(cov))[:, None] * np.reshape(np.meshgrid(v, v), (2, -1))
 
     def standardised(rows, y):
         f = CURVES["logistic"][1](
             rows.x.to_numpy()[:, None], *(full.beta[:2, None] + u), full.beta[2]
         )
-        s = full.errors.sd(model.encode(rows, effects=True, scatter=True).rows, f)
+        s = wider * full.errors.sd(model.encode(rows, effects=True, scatter=True).rows, f)
         return (np.asarray(y)[:, None] - f) / s, s
 
-    weights = stats.multivariate_normal([0, 0], full.cov).pdf(u.T)
+    weights = stats.multivariate_normal([0, 0], cov).pdf(u.T)
     if level:
         e, s = standardised(DATA[DATA.g == 3], DATA[DATA.g == 3].y)
         weights *= (full.errors.shape.density(e) / s).prod(axis=0)
@@ -91,7 +95,10 @@ def test_a_measurement_on_a_forecast_lies_at_its_centile(results, level):
 
 @pytest.mark.parametrize("options", [{}, {"effects": "t"}, {"random": None}])
 def test_simulated_responses_follow_the_population_forecast(options):
-    results, rows = fit(**options), pd.DataFrame({"x": np.full(20_000, 12.0)})
+    results, rows = (
+        fit(Design(errors="skewed").draw(0)[0], **options),
+        pd.DataFrame({"x": np.full(20_000, 12.0)}),
+    )
     simulated = results.simulate(rows, 2, seed=1)
     limits = results.forecast(rows[:1], 0).iloc[0]
     assert_allclose([(simulated < y).mean(axis=None) for y in limits], TAUS, atol=0.008)

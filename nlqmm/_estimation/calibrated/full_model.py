@@ -1,12 +1,16 @@
 """Step 1 of the calibrated estimator: learn the clusters, once for all levels."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+
+import numpy as np
 
 from nlqmm._core.learnt_errors import LearntErrors, scatter_of
 from nlqmm._core.loss import normal_check
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Fit, Settings, Start
+from nlqmm._errors import EstimationError
 from nlqmm._estimation.calibrated.quantile import fit_levels
 from nlqmm._estimation.calibrated.shortcut import TwoSteps
 from nlqmm._estimation.estimator import Estimator, Shortcut
@@ -25,11 +29,26 @@ def fit_full(problem: Problem, settings: Settings, start: Start, beta: Array) ->
     ℓ = Σ_i log E_u Π_j g(e_ij)/s_ij, where e = (y − f)/s has the density g of `Shape`, and s is as
     in `Scatter`. A censored row has the chance of lying beyond its limit in place of g/s.
     """
-    return _named(problem, maximum(problem, lambda part: _pilot(part, beta), settings.control))
+    found = maximum(problem, lambda part: _pilot(part, beta), settings.control)
+    # A trend can imitate proportional scatter, and so hide the higher maximum that has it.
+    assert found.errors is not None
+    if other := found.errors.as_proportional(problem, problem.predict(found.beta)):
+        with suppress(EstimationError, np.linalg.LinAlgError):
+            second = maximum(
+                problem, lambda part: _pilot(part, found.beta, other), settings.control
+            )
+            if second.converged and _penalised(second) > _penalised(found) + 0.05:
+                found = second
+    return _named(problem, found)
+
+
+def _penalised(estimate: Estimate) -> float:
+    return estimate.loglik - (estimate.errors.penalty()[0] if estimate.errors else 0.0)
 
 
 def _refit(sample: Problem, fit: Fit, beta: Array, counts: Indices, warm: bool) -> Estimate:
-    return _named(sample, quick_maximum(sample, _pilot(sample, beta), fit.settings.control))
+    pilot = _pilot(sample, beta, fit.estimate.errors if warm else None)
+    return _named(sample, quick_maximum(sample, pilot, fit.settings.control))
 
 
 def _shortcut(problem: Problem, fits: Sequence[Fit], linear: bool) -> Shortcut | None:
@@ -39,11 +58,11 @@ def _shortcut(problem: Problem, fits: Sequence[Fit], linear: bool) -> Shortcut |
     return steps if linear or steps.sound else None
 
 
-def _pilot(problem: Problem, beta: Array) -> Pilot:
-    """Start from the robust pilot of the median, with nearly normal errors of the same size."""
+def _pilot(problem: Problem, beta: Array, errors: LearntErrors | None = None) -> Pilot:
+    """Start from the robust pilot of the median, by default with nearly normal errors."""
     pilot = cold_pilot(problem, beta, 0.5)
     sd = pilot.errors.scale / normal_check(0.5)
-    return replace(pilot, errors=LearntErrors.initial(scatter_of(problem), sd))
+    return replace(pilot, errors=errors or LearntErrors.initial(scatter_of(problem), sd))
 
 
 def _named(problem: Problem, estimate: Estimate) -> Estimate:
