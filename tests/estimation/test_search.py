@@ -127,6 +127,14 @@ def test_absorption_is_the_faster_on_a_tie_and_the_other_image_is_told():
     assert f"V = {clearance / ka:.4g}" in notes_with(result, "very same model")[0]
 
 
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+def test_the_tie_is_broken_alike_on_the_log_scale_and_in_any_unit(unit):
+    data = nlqmm.datasets.load("theoph").assign(Time=lambda d: d.Time * unit)
+    curve = ORAL.replace("CL / V", "exp(c - v)").replace("ka", "exp(a)").replace("V", "exp(v)")
+    a, c, v = nlqmm.nls(curve, data, fixed="a + c + v ~ 1").params[["a", "c", "v"]]
+    assert a > c - v
+
+
 @pytest.mark.parametrize(("tau", "words"), [(0.5, "keeps the order"), (0.9, "different story")])
 def test_a_note_gives_the_other_maximum_that_a_start_would_reach(tau, words):
     call = {"data": nlqmm.datasets.load("theoph"), "tau": tau, "group": "Subject"}

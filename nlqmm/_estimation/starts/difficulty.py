@@ -1,9 +1,12 @@
 """How much search a curve needs, as far as its form tells."""
 
+from functools import lru_cache
+
 from nlqmm._formula.curve import Curve
 from nlqmm._formula.structure import has_kinks, linear_parameters
 
 
+@lru_cache(maxsize=256)
 def is_built_in(curve: Curve) -> bool:
     """Tell whether the curve is just one built-in model, with a plain parameter in each slot."""
     return any(
@@ -15,11 +18,13 @@ def is_built_in(curve: Curve) -> bool:
     )
 
 
+@lru_cache(maxsize=256)
 def is_linear(curve: Curve) -> bool:
     """Tell whether a curve is linear in all its parameters, and so has only one basin."""
     return len(linear_parameters(curve.tree, curve.parameters)) == len(curve.parameters)
 
 
+@lru_cache(maxsize=256)
 def is_easy(curve: Curve) -> bool:
     """Tell whether a curve's pooled fits are known to be good enough starts, as a rule."""
     return is_linear(curve) or (

@@ -4,7 +4,7 @@ It follows how people write curves. In order, it prefers:
 
 1. a parameter named like a top (top, upper, max, high) above one named like a bottom;
 2. positive rates, slopes and scales, and then positive amplitudes;
-3. positive values of the differences that the formula writes, such as ka − CL/V;
+3. positive values of the differences that the formula multiplies or divides by, such as ka − CL/V;
 4. the fewest negative values, and then the smallest ones, as for a phase;
 5. terms that are written in the order in which they act: the fast phase or the early peak first.
 """
@@ -44,18 +44,19 @@ class Oddity(NamedTuple):
 def oddity(curve: Curve, levels: Array, x: Sequence[Array]) -> Oddity:
     """Judge a value (s,) for each parameter. ``x`` are covariates, in order of the main one."""
     values = dict(zip(curve.parameters, levels, strict=True))
-    nodes = list(_nodes(curve.tree))
-    factors = {
-        (arg.args[0] if arg.op == "neg" else arg).name
-        for node in nodes
+    factors = [
+        arg.args[0] if arg.op == "neg" else arg
+        for node in _nodes(curve.tree)
         if node.op in ("*", "/", "^")
         for arg in node.args
-    }
-    negative = [name for name, value in values.items() if value < 0 and name in factors]
+    ]
+    names = {factor.name for factor in factors}
+    negative = [name for name, value in values.items() if value < 0 and name in names]
     amplitudes = sum(bool(linear_parameters(curve.tree, [name])) for name in negative)
+    # Elsewhere a difference may be a log ratio, as in exp(lCl − lV), whose sign is only a unit's.
     differences = [
         node.evaluate(values)
-        for node in nodes
+        for node in factors
         if node.op == "-" and node.names <= values.keys() and all(arg.names for arg in node.args)
     ]
     tops, bottoms = ([v for k, v in values.items() if end.search(k)] for end in (_TOP, _BOTTOM))
