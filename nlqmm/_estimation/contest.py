@@ -114,7 +114,9 @@ class Contest:
         close = [
             entry
             for entry in self.entries
-            if entry is not self.leader and entry.estimate.loglik >= self.best.loglik - behind
+            if entry is not self.leader
+            and entry.estimate.loglik >= self.best.loglik - behind
+            and lead(self.best, entry.estimate) < np.inf
         ]
         kept: list[Entry] = []
         for entry in sorted(close, key=lambda each: -each.estimate.loglik):

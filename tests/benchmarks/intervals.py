@@ -89,9 +89,7 @@ def main():
             print(json.dumps(rows), file=file)
 
     for part, table in pd.DataFrame(row for rows in sets for row in rows).groupby("part"):
-        print(
-            f"\n{part}: {table.seed.nunique()} sets a cell; {table.failed.mean():.2%} of refits failed"
-        )
+        print(f"\n{part}: {table.seed.nunique()} sets; {table.failed.mean():.2%} of refits failed")
         for kind in ("t", "percentile"):
             shares = table.pivot_table(kind, ["clusters", "rows", "tau"], "name", sort=False)
             print(f"Coverage of {kind} intervals, %\n{(100 * shares).round(1).to_string()}")

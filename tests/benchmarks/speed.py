@@ -1,9 +1,12 @@
-"""Time whole calls, with no starting values, beside R's nlme on the same data.
+"""Time whole calls, with no starting values, beside R's nlme and beside an earlier release.
 
-Run ``python tests/benchmarks/speed.py`` on an idle machine, or name some of its parts:
-fits, bootstrap, scaling, memory, startup. The first part needs R.
+Run ``python tests/benchmarks/speed.py --release FOLDER`` on an idle machine, or name some parts.
+The folder holds that release's source, as ``git archive`` gives it. The first part needs R.
 """
 
+import argparse
+import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -12,7 +15,7 @@ import warnings
 from pathlib import Path
 from statistics import median
 
-import pandas as pd
+import numpy as np
 
 import nlqmm
 from nlqmm.simulation import generate, specification
@@ -39,92 +42,143 @@ def seconds(call, *arguments, **options):
     return time.perf_counter() - began
 
 
-def typical(sets, **options):
-    """Return the median time of a fit, after one that warms the process."""
-    return median([seconds(nlqmm.fit, data=data, **options) for data in sets[:1] + sets][1:])
+def summarised(**options):
+    return nlqmm.fit(**options).summary()
 
 
-def fits():
-    sets = {k: [generate(k, seed=seed) for seed in range(15)] for k in (1, 4)}
+def typical(call, sets, **options):
+    """Return the median time of a call, after one that warms the process."""
+    return median([seconds(call, data=data, **options) for data in sets[:1] + sets][1:])
+
+
+def elsewhere(release, function, *arguments):
+    """Return what a function of this file gives in a new process, under a release or not."""
+    path = os.pathsep.join(map(str, filter(None, [release, Path(__file__).parent, *sys.path])))
+    code = f"import json, speed; print(json.dumps(speed.{function.__name__}(*{arguments!r})))"
+    command = [sys.executable, "-P", "-W", "ignore", "-c", code]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path}))
+
+
+def scenario(release):
+    sets, model = [generate(1, seed=seed) for seed in range(7)], specification(1)
     with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, f"{k}.csv") for k in range(len(sets[1]))]
-        for data, path in zip(sets[1], paths, strict=True):
+        paths = [Path(folder, f"{k}.csv") for k in range(len(sets))]
+        for data, path in zip(sets, paths, strict=True):
             data.to_csv(path)
         script = Path(folder, "nlme.R")
         script.write_text(R_SCRIPT)
         output = subprocess.check_output(["Rscript", script, paths[0], *paths], text=True)
     r = median(map(float, output.split()[1:]))
     print(f"Scenario 1, R's nlme from the true values: {r:.3f} s")
-    for scenario, method in ((1, "laplace"), (1, "quadrature"), (4, "quadrature")):
-        for tau in TAUS:
-            t = typical(sets[scenario], tau=tau, method=method, **specification(scenario))
-            print(f"Scenario {scenario}, {method}, tau {tau}: {t:.3f} s, {t / r:.1f} times R")
+    for method, levels in (("quadrature", [*TAUS, TAUS]), ("calibrated", [0.5, TAUS])):
+        for tau in levels:
+            fit, both = (
+                typical(f, sets, tau=tau, method=method, **model) for f in (nlqmm.fit, summarised)
+            )
+            print(
+                f"{method}, tau {tau}: fit {fit:.3f} s; with summary {both:.2f} s, {both / r:.0f} R"
+            )
+    for name, model, data in [
+        ("Scenario 1, laplace", specification(1) | {"method": "laplace"}, sets),
+        ("Scenario 4, quadrature", specification(4), [generate(4, seed=k) for k in range(5)]),
+    ]:
+        print(f"{name}: fit {typical(nlqmm.fit, data, **model):.3f} s")
 
 
-def bootstrap():
-    models = {
-        "Indomethacin": {**INDOMETH, "data": nlqmm.datasets.load("indometh")},
-        "Scenario 1": {**specification(1), "data": generate(1)},
+def small_times():
+    data, one = [nlqmm.datasets.load("indometh")], [generate(1)]
+    return [
+        typical(nlqmm.fit, data * 15, **INDOMETH),
+        typical(nlqmm.fit, one * 15, **specification(1)),
+        typical(summarised, data * 3, **INDOMETH),
+    ]
+
+
+def small(release):
+    runs = [[elsewhere(each, small_times) for each in (None, release)] for _ in range(2)]
+    names = ("Indomethacin, fit", "Scenario 1, fit", "Indomethacin, fit and summary")
+    for name, now, old in zip(names, *np.min(runs, axis=0), strict=True):
+        print(f"{name}: {now:.3f} s, {now / old:.2f} times the release's")
+
+
+def scaling(release):
+    sets = {
+        m: [generate(1, clusters=m, seed=k) for k in range(n)] for m, n in ((1000, 3), (30_000, 1))
     }
-    first = seconds(nlqmm.fit(**models["Indomethacin"]).bootstrap)
-    print(f"Indomethacin, the first bootstrap of a process, default n_jobs: {first:.1f} s")
-    nlqmm.fit(**models["Indomethacin"]).bootstrap(20, n_jobs=2)
-    for name, model in models.items():
-        for method in ("quadrature", "laplace"):
-            for tau in TAUS:
-                options = {**model, "tau": tau, "method": method}
-                one = median(seconds(nlqmm.fit, **options) for _ in range(7))
-                t = seconds(nlqmm.fit(**options).bootstrap, 200, n_jobs=2)
-                print(f"{name}, {method}, tau {tau}: {t:.1f} s, {t / one:.0f} fits of {one:.3f} s")
+    for method, tau in [*(("quadrature", tau) for tau in TAUS), ("calibrated", 0.9)]:
+        options = {"tau": tau, "method": method, **specification(1)}
+        few = typical(nlqmm.fit, sets[1000], **options)
+        many = seconds(nlqmm.fit, data=sets[30_000][0], **options)
+        print(
+            f"{method}, tau {tau}: 1,000 clusters {few:.2f} s; 30,000 {many / few:.1f} times that"
+        )
 
 
-def scaling():
-    for method in ("quadrature", "laplace"):
-        for tau in (0.5, 0.9):
-            times = {}
-            for clusters, rows in ((100, 10), (1000, 10), (10_000, 10), (100, 100), (100, 1000)):
-                sets = [generate(1, clusters=clusters, rows=rows, seed=k) for k in range(3)]
-                options = {"tau": tau, "method": method, **specification(1)}
-                times[f"{clusters} x {rows}"] = round(typical(sets, **options), 3)
-            print(f"{method}, tau {tau}, seconds by clusters x rows: {times}")
-
-
-def large(shape, method):
-    """Fit one large data set, in a process of its own so that its peak memory is its own."""
+def million_rows(method, call):
+    """Return the seconds, and the process's peak memory in GB."""
     import resource
 
-    if shape == "many":
-        data = generate(1, clusters=100_000)
-    else:
-        data = pd.concat([generate(1), generate(1, clusters=1, rows=50_000).assign(cluster=0)])
-    began = time.perf_counter()
-    result = nlqmm.fit(data=data, method=method, **specification(1))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(
-        f"{len(data):,} rows in {result.ngroups:,} clusters, {method}: "
-        f"{time.perf_counter() - began:.1f} s, {peak:.2f} GB, converged {result.converged}"
+    call, data = {"fit": nlqmm.fit, "summary": summarised}[call], generate(1, clusters=100_000)
+    taken = seconds(call, data=data, method=method, **specification(1))
+    return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def million(release):
+    old, peak = elsewhere(release, million_rows, "quadrature", "fit")
+    print(f"A million rows, the release's fit alone: {old:.1f} s, {peak:.2f} GB")
+    for method in ("quadrature", "calibrated"):
+        now, peak = elsewhere(None, million_rows, method, "summary")
+        print(f"{method}, fit and summary: {now:.1f} s, {now / old:.2f} of that, {peak:.2f} GB")
+
+
+def refitted_errors():
+    """Return the standard errors of several models, from 200 refits."""
+    models = [(1, 30), (1, 100), (2, 100), (3, 100)]
+    return [
+        nlqmm.fit(data=generate(k, clusters=m), tau=TAUS, **specification(k))
+        .bse.to_numpy()
+        .tolist()
+        for k, m in models
+    ]
+
+
+def agreement(release):
+    ratios = np.divide(refitted_errors(), elsewhere(release, refitted_errors))
+    for name, each in zip(("1, 30 clusters", "1", "2", "3"), ratios, strict=True):
+        print(f"Scenario {name}: {each.min():.2f} to {each.max():.2f} of the release's errors")
+
+
+def linear(release):
+    for method in ("quadrature", "calibrated"):
+        for k, clusters in ((1, 100), (2, 100), (3, 100), (1, 1000)):
+            call = {"data": generate(k, clusters=clusters), "tau": TAUS, **specification(k)}
+            one = median(seconds(nlqmm.fit, **call, method=method) for _ in range(3))
+            results = nlqmm.fit(**call, method=method)
+            taken, errors = seconds(results.bootstrap, linear=True), results.bse
+            ratios = (errors / results.bootstrap().bse).to_numpy()
+            print(
+                f"{method}, scenario {k}, {clusters} clusters: {taken / one:.1f} fits' time; "
+                f"{ratios.min():.2f} to {ratios.max():.2f} of the refitted errors"
+            )
+
+
+def first_fit():
+    return nlqmm.fit(data=nlqmm.datasets.load("indometh"), **INDOMETH).llf
+
+
+def startup(release):
+    now, old = (
+        min(seconds(elsewhere, each, first_fit) for _ in range(3)) for each in (None, release)
     )
-
-
-def python(code):
-    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parent)
-
-
-def memory():
-    for shape in ("many", "lopsided"):
-        for method in ("quadrature", "laplace"):
-            python(f"import speed; speed.large({shape!r}, {method!r})")
-
-
-def startup():
-    libraries = "import pandas, scipy.optimize, sympy, formulaic"
-    ours = f"import nlqmm; nlqmm.fit(data=nlqmm.datasets.load('indometh'), **{INDOMETH!r})"
-    for code in (libraries, ours):
-        print(f"{median(seconds(python, code) for _ in range(7)):.2f} s: {code[:47]}")
+    print(f"A new process's first fit: {now:.2f} s, and the release's {old:.2f} s")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nlqmm.NlqmmWarning)
-    parts = {part.__name__: part for part in (fits, bootstrap, scaling, memory, startup)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    parts = {f.__name__: f for f in (scenario, small, scaling, million, agreement, linear, startup)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--release", type=Path, required=True)
+    options = parser.parse_args()
+    for name in options.parts:
+        parts[name](options.release.resolve())
