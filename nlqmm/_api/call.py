@@ -112,10 +112,17 @@ class Call:
         settings = [Settings(method, tau, variance, control) for tau in taus]
         fits = _fits(model, settings, [resolve_start(given, model) for given in starts])
         analysis = Analysis(model, fits)
+        notes = [list(fit_notes(model, fit)) for fit in fits]
+        # The levels of one full model share its caveats, which are given once.
+        shared = [n for n in notes[0] if fits[0].estimate.full and all(n in own for own in notes)]
+        give_warnings(shared)
         for position, fit in enumerate(fits):
             if control.verbose:
                 _print_history(FitView(analysis, position))
-            give_warnings(fit_notes(model, fit), fit.settings.tau if several else None)
+            give_warnings(
+                [n for n in notes[position] if n not in shared],
+                fit.settings.tau if several else None,
+            )
         return analysis, several
 
     def _model(self, estimator: Estimator, start: Any) -> BuiltModel:

@@ -12,11 +12,20 @@ from nlqmm._typing import Array
 
 
 class Parameter(NamedTuple):
-    """A parameter of the errors: its label in tables, a sentence on it, and its lowest value."""
+    """A parameter of the errors: its label in tables, a sentence on it, and its lowest value.
+
+    Below ``negligible``, the penalty and not the data sets it. It is then shown as 0, and it never
+    gets an interval.
+    """
 
     label: str
     meaning: str = ""
     lowest: float = -math.inf
+    negligible: float = 0.0
+
+    def shown(self, value: float) -> float:
+        """Return the value to put in a table."""
+        return 0.0 if abs(value) < self.negligible else value
 
 
 # An estimate's ``extra`` names some of these. Each is then bootstrapped, tabulated and saved.
@@ -27,7 +36,7 @@ EXTRA = {
     ),
     "skewness": Parameter("Error skewness (normal: 0)"),
     "tails": Parameter("Error tail weight (normal: 1)", lowest=0.0),
-    "outliers": Parameter("Share of outliers", lowest=0.0),
+    "outliers": Parameter("Share of outliers", lowest=0.0, negligible=0.002),
 }
 SCATTER_TERM = "scatter."  # starts the name of a term of the user's in the logarithm of the scale
 

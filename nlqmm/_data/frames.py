@@ -94,7 +94,8 @@ def _explain(frame: pd.DataFrame, name: str, advice: str) -> str:
         texts = [
             part for cell in cells if isinstance(cell, str) for part in re.split("[;\t]", cell)
         ]
-        if name in map(str.strip, texts):
+        # A header names several columns, where a label that only looks like one stands alone.
+        if name in map(str.strip, texts) and len(texts) >= max(len(frame.columns), 2):
             return (
                 "That name is in one of the first rows, so the file seems to have a title above "
                 "its header: read it again with pandas.read_csv(..., skiprows=n) to skip n lines."

@@ -89,12 +89,21 @@ class ScatterDesign:
         if self.tied:
             parts.insert(0, (tied[:, None] * 1.0, np.array([_TIED_SD]), np.array([_TIED_REACH])))
         if self.along is not None and degree:
-            rank = np.interp(covariates[self.along], self.knots, self.ranks)
+            rank = self._rank(covariates[self.along].clip(self.knots[0], self.knots[-1]))
             trend = (legvander(rank, degree) * np.sqrt(2 * np.arange(degree + 1) + 1))[:, 1:]
             reach = np.full(degree, _TREND_REACH)
             parts.insert(0, (trend * ~tied[:, None], _TREND_SDS[:degree], reach))
         columns, sds, reach = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
         return Scatter(columns, tied, sds, reach, self.height, self.names)
+
+    def _rank(self, x: Array) -> Array:
+        at = np.searchsorted(self.knots, x)
+        if (self.knots[at] == x).all():
+            return self.ranks[at]
+        from scipy.interpolate import PchipInterpolator
+
+        # Straight lines between the knots would put kinks into centile curves.
+        return PchipInterpolator(self.knots, self.ranks)(x)
 
 
 def main_covariate(

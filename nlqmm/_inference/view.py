@@ -84,12 +84,13 @@ class FitView(Estimates):
         draws = analysis.draws(self.position)
         point = components(estimate.cov[None], np.array([estimate.scale]), pairs)[0]
         sample = components(draws.cov, draws.scale, pairs)
-        labels += estimate.extra
-        point = np.append(point, list(estimate.extra.values()))
-        sample = np.column_stack([sample, *draws.extra.values()])
+        extra = [name for name in estimate.extra if not parameter(name).negligible]
+        labels += extra
+        point = np.append(point, [estimate.extra[name] for name in extra])
+        sample = np.column_stack([sample, *(draws.extra[name] for name in extra)])
         spread = Spread(point, analysis.bootstrap_df, sample, True, analysis.ready().robust)
         self._warn(spread, labels, uses_se=kind == "t")
-        lowest = np.array([parameter(name).lowest for name in estimate.extra])
+        lowest = np.array([parameter(name).lowest for name in extra])
         return pd.DataFrame(
             component_table(spread, lowest, len(names), len(pairs), alpha, kind),
             [*(f"var({name})" for name in names), *labels],

@@ -173,7 +173,7 @@ def _correlations(fit: FitView, decimals: int) -> dict[str, Cell]:
 def _scale(fit: FitView, decimals: int) -> dict[str, Cell]:
     cells = {wording.scale_name(fit): numeric(number(fit.scale, decimals))}
     for name, value in fit.fit.estimate.extra.items():
-        cells[parameter(name).label] = numeric(number(value, decimals))
+        cells[parameter(name).label] = numeric(number(parameter(name).shown(value), decimals))
     return cells
 
 

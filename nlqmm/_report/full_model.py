@@ -34,7 +34,7 @@ def error_table(result: FitView) -> Table:
         for at, height, scatter in zip(bins, heights, scatters, strict=True)
     ]
     shown = {"Scale (sigma)": full.scale}
-    shown |= {parameter(name).label: value for name, value in full.extra.items()}
+    shown |= {parameter(k).label: parameter(k).shown(v) for k, v in full.extra.items()}
     numbers = [[Cell(label), Cell(), numeric(number(value, 3))] for label, value in shown.items()]
     words = [
         [Cell(_scatter_words(heights, scatters, along))],

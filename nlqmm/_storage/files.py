@@ -31,10 +31,10 @@ keys of ``content``, for p fixed effects, q random effects and M clusters, are:
         ``loadings`` (q) and ``full``, which is an estimate with ``errors`` (η of `LearntErrors`).
 ``bootstrap``
     Null, or ``n_boot`` (as asked for), ``seed``, ``strata`` (column names), ``stratum`` (a code for
-    each independent unit,
-    or null), ``warm``, ``robust``, ``interval`` and ``replicates``. Each replicate has its
-    ``number`` and a list of ``outcomes``, one a level: the reason for a failure, or an object
-    with ``beta``, ``cov``, ``scale``, ``extra``, ``errors`` and ``full``.
+    each independent unit, or null), ``warm``, ``linear``, ``robust``, ``interval`` and
+    ``replicates``. Each replicate has its ``number`` and a list of ``outcomes``, one a level: the
+    reason for a failure, or an object with ``beta``, ``cov``, ``scale``, ``extra``, ``errors`` and
+    ``full``.
 
 `migrations` says how older versions differ.
 """

@@ -271,3 +271,23 @@ def test_proportional_scatter_is_not_mistaken_for_a_trend():
     trend = full.errors.at(np.array([*full.errors.parameters[:4], -3, 0.7, 0, 0, 0]))
     ratios = trend.as_proportional(problem, fitted).sd(problem, fitted) / fitted
     assert ratios.max() < 1.1 * ratios.min()
+
+
+def test_the_summary_describes_the_scatter_and_the_errors():
+    design = Design(errors="skewed", clusters=100, rows=8)
+    result = fit(design, tau=0.5, censored={"below": 8}).bootstrap(linear=True)
+    text = " ".join(str(result.summary()).split())
+    assert "about proportional to the curve" in text
+    assert "skewed to the right" in text
+    assert f"Censored Below: {(design.draw(0)[0].y <= 8).sum()}" in text
+    assert "outliers" not in result.conf_int_re().index
+    plain = fit(Design("linear", "constant", clusters=100, rows=8), tau=0.5).bootstrap(linear=True)
+    text = " ".join(str(plain.summary()).split())
+    assert "about constant" in text
+    assert "about symmetric, with nearly normal tails" in text
+
+
+def test_a_caveat_of_the_full_model_is_given_once():
+    with pytest.warns(nlqmm.ConvergenceWarning) as caught:
+        fit(SMALL, control=nlqmm.Control(max_iter=2), tau=[0.45, 0.5])
+    assert len({str(each.message).split(": ", 1)[-1] for each in caught}) == len(caught)

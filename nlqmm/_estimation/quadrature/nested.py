@@ -7,7 +7,7 @@ gradients are those of the one-level integrator. The cost is linear in the numbe
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -204,14 +204,17 @@ class NestedQuadrature(Quadrature):
         above, below = self._factors(factor)
         points = rule(len(above), self._outer_count, objective.variant)
         inner: list[Integral] = []
+        lots: list[list[tuple[Indices, Array, Array]]] = []
         weights = np.empty((problem.n_units, self._outer_count))
+
+        def collect(clusters: Indices, own: Array, weight: Array) -> None:
+            lots[-1].append((clusters, own, weight))
 
         def integrate(nodes: Array) -> Sums:
             v = nodes @ points.basis
-            inner.extend(
-                self._inner(objective, beta, u, below, errors, None)
-                for u in np.moveaxis(above @ v, 2, 0)
-            )
+            for u in np.moveaxis(above @ v, 2, 0):
+                lots.append([])
+                inner.append(self._inner(objective, beta, u, below, errors, keep and collect))
             log_prior, prior_slope = problem.effects_law.log_density(v, objective.gradient)
             logs = nesting.total(np.column_stack([each.by_cluster for each in inner]))
             logs = np.where(np.isnan(logs), -np.inf, logs) + log_prior.sum(1) + points.log_weights
@@ -222,10 +225,10 @@ class NestedQuadrature(Quadrature):
 
         integral = integrate_at(objective.placement, beta, above, integrate)
         if keep:
-            for u, share in zip(
-                np.moveaxis(above @ integral.nodes @ points.basis, 2, 0), weights.T, strict=True
-            ):
-                self._inner(objective, beta, u, below, errors, partial(self._keep, keep, u, share))
+            outer = np.moveaxis(above @ integral.nodes @ points.basis, 2, 0)
+            for u, share, own in zip(outer, weights.T, lots, strict=True):
+                for lot in own:
+                    self._keep(keep, u, share, *lot)
         form = structure(problem.covariance, len(above))
         return NestedEvaluation(
             theta, layout, errors, form, integral, objective, nesting, inner, weights
