@@ -123,7 +123,8 @@ class LearntErrors:
     def _variances(self, scatter: Scatter, rows: Indices | slice) -> tuple[Array, Array, Array]:
         """Return Z, and the A and B of s² = σ²(A + B·f²), at some rows."""
         columns = scatter.columns[rows]
-        size, tied = np.exp(2 * (columns @ self.gamma)), scatter.tied[rows]
+        size = np.exp(2 * (columns @ self.gamma)) * scatter.taper[rows] ** 2
+        tied = scatter.tied[rows]
         size[tied] *= (_TIED_SCALE * (self.height or 1.0) / self.scale) ** 2
         share = np.where(tied, 0.0, self.proportional)
         return columns, size * (1 - share), size * share / (self.height or 1.0) ** 2

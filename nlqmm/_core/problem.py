@@ -133,6 +133,11 @@ class Problem(Rows):
         return len(self.sizes if self.nesting is None else self.nesting.sizes)
 
     @cached_property
+    def unit(self) -> Indices:
+        """Each cluster's independent unit, (M,)."""
+        return self.by_cluster(np.arange(self.n_units))
+
+    @cached_property
     def unit_weights(self) -> Array:
         """Each independent unit's weight."""
         return self.weights if self.nesting is None else self.weights[self.nesting.offsets]

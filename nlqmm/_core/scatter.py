@@ -19,6 +19,8 @@ class Scatter:
     tied : (N,) array of bool
         Rows at an end of a covariate where the responses were equal, such as zeros at time 0.
         Their scale has nothing to do with σ or with the curve.
+    taper : (N,) array
+        A factor of s. It is 1 but at new rows between a tied end and the nearest fitted rows.
     sds, reach : (t,) arrays
         How far each γ is expected to lie from 0, and how far it can.
     height : float or None
@@ -29,6 +31,7 @@ class Scatter:
 
     columns: Array
     tied: Array
+    taper: Array
     sds: Array
     reach: Array
     height: float | None
@@ -36,9 +39,11 @@ class Scatter:
 
     def take(self, rows: Indices | slice) -> Self:
         """Return the design at some rows."""
-        return replace(self, columns=self.columns[rows], tied=self.tied[rows])
+        return replace(
+            self, columns=self.columns[rows], tied=self.tied[rows], taper=self.taper[rows]
+        )
 
     def followed_by(self, other: Self) -> Self:
         """Return the design at these rows and then at the other's."""
         columns, tied = np.vstack([self.columns, other.columns]), np.append(self.tied, other.tied)
-        return replace(self, columns=columns, tied=tied)
+        return replace(self, columns=columns, tied=tied, taper=np.append(self.taper, other.taper))

@@ -19,6 +19,7 @@ _TREND_SDS = np.array([0.3, 0.15, 0.08, 0.05])
 _TREND_REACH = 3.0
 _TIED_SD, _TIED_REACH = 2.0, 5.0
 _TERM_SD = 1.0  # for a change of one SD in a user's column
+_LEAST_TAPER = 0.02
 _LEAST_TIED, _LEAST_TIED_SHARE = 3, 0.02
 
 
@@ -94,7 +95,12 @@ class ScatterDesign:
             reach = np.full(degree, _TREND_REACH)
             parts.insert(0, (trend * ~tied[:, None], _TREND_SDS[:degree], reach))
         columns, sds, reach = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-        return Scatter(columns, tied, sds, reach, self.height, self.names)
+        taper = np.ones(len(tied))
+        for name, end in self.tied:
+            if name == self.along and len(self.knots):
+                nearest = self.knots[0 if end < self.knots[0] else -1]
+                taper *= ((covariates[name] - end) / (nearest - end)).clip(_LEAST_TAPER, 1)
+        return Scatter(columns, tied, np.where(tied, 1, taper), sds, reach, self.height, self.names)
 
     def _rank(self, x: Array) -> Array:
         at = np.searchsorted(self.knots, x)

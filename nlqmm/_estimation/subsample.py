@@ -1,11 +1,9 @@
 """A part of large data on which starts can compete cheaply."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from nlqmm._core.problem import Problem
-from nlqmm._typing import Array, Indices
+from nlqmm._typing import Indices
 
 _FEWEST_UNITS = 30
 
@@ -20,7 +18,7 @@ def subsample(problem: Problem, most: int) -> Problem:
     if len(problem.y) <= 2 * most:
         return problem
     rng = np.random.default_rng(0)
-    unit = problem.by_cluster(np.arange(problem.n_units))
+    unit = problem.unit
     units = max(_FEWEST_UNITS, most * problem.n_units // len(problem.y))
     taken = (rng.permutation(problem.n_units) < units)[unit]
     ends = np.array([f(c) for b in problem.fixed for c in b.T for f in (np.argmin, np.argmax)], int)
@@ -32,25 +30,10 @@ def subsample(problem: Problem, most: int) -> Problem:
     if rows.sum() > 1.5 * most:
         rows &= _ranks(problem.cluster, problem.offsets, rng) < max(most // taken.sum(), 20)
         rows[ends] = True
-    return _of_rows(problem, rows)
+    return problem.keep_rows(np.flatnonzero(rows))
 
 
 def _ranks(run: Indices, offsets: Indices, rng: np.random.Generator) -> Indices:
     """Return a random rank for each member of runs that lie end to end."""
     order = np.argsort(run + rng.random(len(run)))
     return order - offsets[run]
-
-
-def _of_rows(problem: Problem, rows: Array) -> Problem:
-    """Return the problem of the rows (N,) that are marked."""
-    sizes = np.bincount(problem.cluster[rows], minlength=len(problem.sizes))
-    clusters = np.flatnonzero(sizes)
-    singles = replace(
-        problem, sizes=np.ones(len(rows), dtype=np.intp), weights=problem.row_weights, nesting=None
-    )
-    return replace(
-        singles.take(np.flatnonzero(rows)),
-        sizes=sizes[clusters],
-        weights=problem.weights[clusters],
-        nesting=problem.nesting and problem.nesting.take(clusters),
-    )

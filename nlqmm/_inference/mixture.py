@@ -101,7 +101,7 @@ def mixtures(
     u, weight = _prior(known, model.cov, np.ones(known.q, dtype=bool), thin)
     yield from lots(unknown, u[None], weight[None], unknown)
 
-    unit = known.by_cluster(np.arange(known.n_units))
+    unit = known.unit
     asked = unit[clusters[clusters >= 0]]
     order = np.unique(asked) if rough else np.arange(known.n_units)
     for first in np.unique(np.searchsorted(order, asked) // _UNITS) * _UNITS:

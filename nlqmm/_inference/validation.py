@@ -218,7 +218,7 @@ def _scores(
 ) -> list[dict[str, object]]:
     """Score each model and τ on the rows that every model predicted."""
     problem = grouped.problem
-    unit = grouped.to_user(problem.by_cluster(np.arange(problem.n_units))[problem.cluster])
+    unit = grouped.to_user(problem.unit[problem.cluster])
     predicted = [np.isfinite(each).all(axis=1) for each in values]
     scored = np.all([each for each in predicted if each.any()] or predicted, axis=0)
     weights = grouped.to_user(problem.row_weights) * scored

@@ -40,7 +40,7 @@ def error_table(result: FitView) -> Table:
         [Cell(_scatter_words(heights, scatters, along))],
         [Cell(_shape_words(shape))],
     ]
-    header = [Cell(along or "curve"), Cell("median curve"), Cell("scatter (SD)")]
+    header = [Cell(along or "range of the curve"), Cell("median curve"), Cell("scatter (SD)")]
     return Table("lrr", [rows, numbers, words], header, "Scatter and Errors within a Cluster")
 
 

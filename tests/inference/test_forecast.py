@@ -230,3 +230,14 @@ def test_the_share_below_a_right_curve_is_near_tau_even_with_four_rows(method):
     result = nlqmm.fit(data=design.draw(0)[0], tau=0.9, method=method, **design.model())
     assert (result.resid < 0).mean() != pytest.approx(0.9, abs=0.015)
     assert result._view.chances_below().mean() == pytest.approx(0.9, abs=0.015)
+
+
+def test_centiles_close_in_toward_the_zeros_at_time_zero():
+    call = {"random": "lKa + lCl ~ 1 | Subject", "method": "calibrated"}
+    results = nlqmm.fit(
+        "conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", nlqmm.datasets.load("theoph"), TAUS, **call
+    )
+    widths = np.ptp(
+        results.forecast({"Dose": [4] * 3, "Time": [0, 0.01, 0.25]}, 0).to_numpy(), axis=1
+    )
+    assert widths[:2].max() < 0.1 * widths[2]

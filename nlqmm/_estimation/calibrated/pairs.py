@@ -59,7 +59,6 @@ class Pairs:
 
     def __init__(self, problem: Problem, beta: Array, errors: LearntErrors, nodes: Nodes) -> None:
         self.problem, self.tied = problem, _tied(problem)
-        self._unit = problem.by_cluster(np.arange(problem.n_units))[problem.cluster]
         u, weight = np.ascontiguousarray(nodes.u.T), np.ascontiguousarray(nodes.weight.T)
         lots = []
         for rows, copies in [
@@ -139,7 +138,8 @@ class Pairs:
         found = self._in_theta(np.hstack(descents))
         if not by_unit:
             return Loss(sum(values), found.sum(axis=1)[None])
-        units = self._unit[np.concatenate([chunk.at for chunk in self._chunks])]
+        rows = np.concatenate([chunk.at for chunk in self._chunks])
+        units = self.problem.unit[self.problem.cluster[rows]]
         return Loss(sum(values), np.column_stack([np.bincount(units, each) for each in found]))
 
     def as_rows(self, scale: float) -> Problem:

@@ -23,8 +23,7 @@ def doubts(problem: Problem, estimate: Estimate, tau: float) -> Iterator[Flag]:
     rows, tail = problem.total / problem.weights.sum(), min(tau, 1 - tau)
     if tail < 0.3 and rows * tail < _FEW_BEYOND:
         yield Flag("few_rows", values=(float(rows),))
-    unit = problem.by_cluster(np.arange(problem.n_units))
-    chosen = np.flatnonzero(unit % -(-problem.n_units // _ENOUGH_UNITS) == 0)
+    chosen = np.flatnonzero(problem.unit % -(-problem.n_units // _ENOUGH_UNITS) == 0)
     part, u = problem.take(chosen), estimate.effects[chosen]
     fitted, jac_beta, jac_u = part.linearise(estimate.beta, u[part.cluster])
     # Residuals are smallest where the effects can follow the rows, so their variance is added.

@@ -32,15 +32,14 @@ def sample_of(problem: Problem) -> tuple[Indices, Array] | None:
     size = max(_SAMPLE_ROWS * m // len(problem.y), _FEWEST_UNITS)
     if m < _WORTHWHILE * size:
         return None
-    unit = problem.by_cluster(np.arange(m))
-    by_row, chance = unit[problem.cluster], np.zeros(m)
+    by_row, chance = problem.unit[problem.cluster], np.zeros(m)
     for column in (np.ones(len(by_row)), *(each for block in problem.fixed for each in block.T)):
         mass = np.bincount(by_row, problem.row_weights * column**2)
         # The first column stands for the rows. Any other needs only enough units to be seen.
         chance = np.maximum(chance, (size / 8 if chance.any() else size) * mass / mass.sum())
     chance = chance.clip(max=1)
     taken = np.random.default_rng(0).random(m) < chance
-    return np.flatnonzero(taken[unit]), 1 / chance[taken]
+    return np.flatnonzero(taken[problem.unit]), 1 / chance[taken]
 
 
 @dataclass(frozen=True, eq=False)
