@@ -25,7 +25,7 @@ def short_runs(monkeypatch):
     run, study, validate = Analysis.run, nlqmm.simulation.study, nlqmm.cross_validate
 
     def short_bootstrap(self, options, n_jobs=None, progress=None):
-        run(self, replace(options, n_boot=min(options.n_boot, 10)), 1, False)
+        run(self, replace(options, n_boot=min(options.n_boot, 5)), 1, False)
 
     @functools.wraps(study)
     def short_study(scenario, **options):

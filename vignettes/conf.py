@@ -43,6 +43,7 @@ nitpicky = True
 add_module_names = False
 autodoc_typehints = "none"
 autodoc_default_options = {"members": True, "inherited-members": "BaseException"}
+numpydoc_attributes_as_param_list = False
 numpydoc_class_members_toctree = False
 toc_object_entries_show_parents = "hide"
 

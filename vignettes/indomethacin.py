@@ -8,6 +8,7 @@
 # %%
 import json
 import sys
+import textwrap
 import warnings
 from pathlib import Path
 
@@ -26,12 +27,27 @@ formula = "conc ~ SSbiexp(time, A1, lrc1, A2, lrc2)"
 random = "A1 + lrc1 + A2 ~ 1 | Subject"
 taus = [0.1, 0.5, 0.9]
 
+
+# %% [script only]
+def section(title, text):
+    print(f"\n{title}\n{'-' * len(title)}\n{textwrap.fill(text, 80)}\n")
+
+
+print("INDOMETHACIN: the first analysis in Geraci, Nonlinear quantile mixed models\n")
+print(f"Data:           {len(data)} plasma concentrations in {data.Subject.nunique()} subjects")
+print(f"Curve:          {formula}\nRandom effects: {random}")
+section(
+    "1. The paper's estimates, reproduced",
+    "The paper's algorithm (method='laplace') at three quantile levels, and nlme for the mean. "
+    "The gap is our estimate less the paper's, in the paper's standard errors (SEs).",
+)
+
 # %% [markdown]
 # ## The paper's tables
 #
 # They come from `method="laplace"`. The paper does not give its starting scale and smoothing, and
-# the answer depends on them. **Our rules for them were chosen to match these tables**, so the
-# agreement shows that the algorithm is the paper's, and is no independent check of the estimates.
+# the answer depends on them. **Our rules for them were chosen to match these tables.** So the
+# agreement shows that the algorithm is the paper's, but is no independent check of the estimates.
 
 # %%
 laplace = nlqmm.fit(formula, data, taus, random=random, method="laplace")
@@ -53,19 +69,17 @@ for name, res in fits.items():
     )
     both = {"ours": np.diag(res.cov_re), "paper": theirs["variances"]}
     variances[name] = pd.DataFrame(both, res.cov_re.index)
-print(pd.concat(estimates).round(2).to_string(), end="\n\nVariances\n")
-print(pd.concat(variances).round(3).to_string(), end="\n\n")
-print(*laplace.notes, sep="\n")
+estimates = pd.concat(estimates, names=["tau", "coefficient"])
+print(estimates.round(2).to_string(), end="\n\n")
+print(f"The largest gap is {estimates['gap in SEs'].abs().max():.2f} of a standard error.\n")
+print("Variances of the random effects\n")
+print(pd.concat(variances, names=["tau", "effect"]).round(3).to_string(), end="\n\n")
+print(*(textwrap.fill(f"Note: {note}", 80) for note in laplace.notes), sep="\n")
 
 # %% [markdown]
-# Every estimate is within 0.15 of a published standard error. The standard errors are within 30%
-# of the paper's at the median, and agree less well in the tails. A resample of six subjects often
-# holds only three or four, so a few refits lie far out and weigh heavily in any such figure. These
-# are the ratios with the interquartile scale of the same draws, which ignores them:
-
-# %%
-laplace.bootstrap(robust=True)
-print(pd.DataFrame({tau: laplace[tau].bse / paper[str(tau)]["se"] for tau in taus}).round(2))
+# The standard errors are within 30% of the paper's at the median, and agree less well in the tails.
+# A resample of six subjects often holds only three or four of them, so a few refits lie far out,
+# and any bootstrap's standard errors depend heavily on those few.
 
 # %%
 _, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), sharey=True, layout="constrained")
@@ -78,29 +92,63 @@ laplace.plot(bands=False, ax=right)
 # %% [markdown]
 # ![Box plots of concentration, and the three fitted curves](figures/indomethacin.png)
 #
-# ## The default method
+# ## The default and calibrated methods
+
+# %% [script only]
+section(
+    "2. The same model by the default method",
+    "This maximises the paper's likelihood by accurate integration. Its curves are the quantiles "
+    "of a typical subject, so they lie closer together than the paper's.",
+)
 
 # %%
 default = nlqmm.fit(formula, data, taus, random=random)
 print(nlqmm.compare([default, mean]))
 
+# %% [script only]
+section(
+    "3. The calibrated method, which we recommend",
+    "This also learns how the scatter changes along the curve, and gives the centiles of the "
+    "whole population.",
+)
+
 # %%
-_, axes = plt.subplots(1, 2, figsize=(11, 4.2), sharey=True, layout="constrained")
-for ax, res in zip(axes, (laplace, default), strict=True):
-    res.plot(bands=False, ax=ax)
-    ax.set_yscale("log")
+calibrated = default.update(method="calibrated")
+print(calibrated, end="\n\n")
+curves = {
+    "laplace": laplace.predict(level=0, rearrange=True),
+    "default, typical subject": default.predict(level=0, rearrange=True),
+    "calibrated, typical subject": calibrated.predict(level=0, rearrange=True),
+    "calibrated, population": calibrated.forecast(level=0),
+}
+print("Share of all measurements below each curve\n")
+shares = {name: curve.gt(data.conc, axis=0).mean() for name, curve in curves.items()}
+print(pd.DataFrame(shares).T.round(2))
+
+# %%
+_, axes = plt.subplots(1, 3, figsize=(14, 4.4), sharey=True, layout="constrained")
+for ax, res in zip(axes, (laplace, default, calibrated), strict=True):
+    res.plot(bands=False, logy=True, population=res is calibrated, ax=ax)
 
 # %% [markdown]
-# ![The two methods' curves on a log scale](figures/indomethacin-methods.png)
+# ![The three methods' curves on a log scale](figures/indomethacin-methods.png)
 #
 # ## Why they differ
 #
-# The default method's curves lie closer together. They are the quantiles of a typical subject,
-# with the differences between subjects left to the random effects, so `A1` barely moves with τ.
+# The default method's curves, in the middle, are the quantiles of a typical subject. They leave the
+# differences between subjects to the random effects, so they lie close together and hold far fewer
+# than 80% of the points. The calibrated method's centiles of the population, on the right, add
+# those differences back.
 #
-# The paper's algorithm starts from the centile curve of all subjects together, and then holds the
-# random effects fixed. So its tail curves stay near the population's, and include the spread
-# between subjects. Its variances depend on the units too:
+# The paper's algorithm, on the left, starts from the centile curve of all subjects together, and
+# then holds the random effects fixed. So its tail curves describe the population, and here lie
+# even beyond its centiles. Its variances also depend on the units of the response:
+
+# %% [script only]
+section(
+    "4. Why the paper's algorithm is not the default",
+    "Its answer depends on the units of the response. The default method's (quadrature) does not.",
+)
 
 # %%
 with warnings.catch_warnings(action="ignore", category=nlqmm.EstimateWarning):
@@ -110,9 +158,6 @@ with warnings.catch_warnings(action="ignore", category=nlqmm.EstimateWarning):
             res = nlqmm.fit(formula, scaled, random=random, method=method)
             variance = res.cov_re.loc["A1", "A1"] / factor**2
             print(f"{method:>10}, fitted in {unit}: var(A1) = {variance:.2g} (mg/l)^2")
-
-# %% [markdown]
-# For the population's centiles use `nlqmm.nlrq`, and for a typical subject's the default method.
 
 # %% [script only]
 if "--show" in sys.argv:

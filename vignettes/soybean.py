@@ -96,15 +96,27 @@ default.plot(by=["Variety", "Year"])
 # %% [markdown]
 # ![The default method's curves with their bands](figures/soybean-default.png)
 #
+# ## The calibrated method
+
+# %%
+calibrated = default.update(method="calibrated")
+calibrated.bootstrap(strata=["Year", "Variety"])
+print(nlqmm.compare(calibrated), end="\n\n")
+print("Share of all weights below the population's centiles")
+print(calibrated.forecast(level=0).gt(soy.weight, axis=0).mean().round(3).to_dict())
+
+# %% [markdown]
 # ## Why they differ
 #
 # The paper's algorithm finds each plot's random effect once, at the start, and fits the quantile
 # curve with those effects held fixed. The default method integrates over them at every step, and
 # so maximises the model's own likelihood whatever the start.
 #
-# Both give every row the same scale, while the scatter of these data grows with the plants. That
-# makes the large plants count most. Fitting `log(weight) ~ log(SSlogis(...))` evens this out, and
-# the curve is still a quantile curve of `weight`, since quantiles pass through the logarithm.
+# Both give every row the same scale, while the scatter of these data grows with the plants. So the
+# large plants count most, and the default method's notes warn that its curves can miss their
+# levels. The calibrated method learns the scatter, and so gives the young plants much more weight.
+# The logistic curve fits their weights poorly, and that moves the estimates of its asymptote. The
+# [growth analysis](growth.md) finds a better curve.
 
 # %% [script only]
 if "--show" in sys.argv:
