@@ -21,10 +21,11 @@ from nlqmm.simulation import generate, specification, truth
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from designs import Design
 
+KINDS = ("t", "percentile", "basic")
 # Clusters, rows and levels.
 CELLS = {
     "calibrated": [(m, n, [0.1, 0.5, 0.9]) for m, n in ((30, 10), (100, 10), (200, 4))],
-    "default": [(30, 10, [0.5, 0.9])],
+    "default": [(30, 10, [0.5, 0.9]), (6, 10, [0.5])],
 }
 
 
@@ -46,7 +47,7 @@ def one(part, clusters, rows, taus, seed, n_boot):
             true = pd.concat([design.coefficients(result.tau), variances])
         tables = {
             kind: pd.concat([result.conf_int(kind=kind), result.conf_int_re(kind=kind)])
-            for kind in ("t", "percentile")
+            for kind in KINDS
         }
         for name in tables["t"].index.intersection(true.index):
             covers = {
@@ -90,7 +91,7 @@ def main():
 
     for part, table in pd.DataFrame(row for rows in sets for row in rows).groupby("part"):
         print(f"\n{part}: {table.seed.nunique()} sets; {table.failed.mean():.2%} of refits failed")
-        for kind in ("t", "percentile"):
+        for kind in KINDS:
             shares = table.pivot_table(kind, ["clusters", "rows", "tau"], "name", sort=False)
             print(f"Coverage of {kind} intervals, %\n{(100 * shares).round(1).to_string()}")
 
