@@ -64,7 +64,7 @@ def _scenario(number: int) -> _Scenario:
 
 
 def generate(scenario: int, *, clusters: int = 100, rows: int = 10, seed: int = 0) -> pd.DataFrame:
-    """Draw a data set from one of the paper's scenarios (its eq. 16 to 18).
+    """Draw a data set from one of the paper's scenarios (its equations 16 to 18).
 
     Parameters
     ----------
