@@ -35,7 +35,8 @@ class _FittedCurves:
         self.columns = covariates.predictors(model)
         self.levels = [seen.level(res) for res in results]
         self.caption = [first.estimator.caption.format(s="s" * (len(results) > 1))]
-        if model.random_names and first.tau is not None:
+        # The paper's algorithm stays near its start, which is the population's curve.
+        if model.random_names and first.tau is not None and not first.estimator.follows_start:
             kind = "the range" if len(results) > 1 else "a centile"
             self.caption.append(f"Not {kind} of all the points, as clusters differ")
         self.caption += seen.remarks(first)

@@ -24,7 +24,7 @@ def require_matplotlib() -> ModuleType:
         import matplotlib
     except ImportError as error:
         raise ImportError(
-            "Plots need matplotlib. Install nlqmm's `plot` extra: pip install 'nlqmm[plot]'"
+            "Plots need matplotlib, which is in nlqmm's `plot` extra: pip install matplotlib"
         ) from error
     return matplotlib
 
