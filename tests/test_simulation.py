@@ -37,8 +37,8 @@ def test_the_stated_truth_is_a_quantile_of_the_generated_data(scenario, tau):
     assert stats.ks_2samp(y, data.y).pvalue > 0.01
 
 
-# In the tails the asymptote's variance runs 12% to 14% high: only many replicates tell it from 15%.
-@pytest.mark.parametrize(("tau", "replicates"), [(0.1, 500), (0.5, 50), (0.9, 500)])
+# tests/benchmarks/scenarios.py runs this check, and that of the paper's means, at the other levels.
+@pytest.mark.parametrize(("tau", "replicates"), [(0.5, 50)])
 def test_the_default_method_recovers_scenario_1(tau, replicates):
     found = means(1, tau, "quadrature", replicates)
     assert found["xmid"] == pytest.approx(10, abs=0.15)
@@ -56,8 +56,7 @@ def test_more_nodes_find_no_variance_that_scenario_4_lost():
     assert_allclose(usual.cov_re, fine.cov_re, atol=0.02)
 
 
-@pytest.mark.parametrize("scenario", [1, 2])
-@pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize(("scenario", "tau"), [(1, 0.9)])
 def test_laplace_gives_the_papers_means(scenario, tau):
     paper = PUBLISHED[f"scenario{scenario}"][str(tau)]["nlqmm"]
     gaps = (means(scenario, tau, "laplace", 100)[:4] - paper["mean"]) / paper["sd"]
