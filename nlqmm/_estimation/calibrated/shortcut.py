@@ -48,7 +48,7 @@ class TwoSteps:
         assert full is not None
         assert full.errors is not None
         self._problem, self._linear, self._errors = problem, linear, full.errors
-        self._first = first = Expansion(problem, full, full.errors, count, kept=True)
+        self._first = first = Expansion(problem, full, full.errors, count, rough=linear, kept=True)
         self._most = affordable(problem)
         pairs, first.nodes = self._pairs(problem, first.theta, first.nodes), None
         self._tied, self._start = pairs.tied, np.append(full.beta, np.ones(pairs.tied.shape[1]))

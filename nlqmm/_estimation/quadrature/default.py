@@ -67,7 +67,7 @@ def _shortcut(problem: Problem, fits: Sequence[Fit], linear: bool) -> Shortcut |
     if not (linear or suits_refits(problem, estimate)):
         return None
     errors = AsymmetricLaplace(settings.level, estimate.scale)
-    near = Expansion(problem, estimate, errors, settings.control.nodes)
+    near = Expansion(problem, estimate, errors, settings.control.nodes, rough=linear)
     near.measure(refits=not linear)
     return partial(_replicate, near, linear) if linear or near.curvature.sound else None
 

@@ -55,7 +55,8 @@ class Expansion:
     """Each unit's score at an estimate, with its ``nodes`` if they are ``kept``.
 
     Differences are taken on ``sample``: the likelihood of a ``part`` of the problem, whose units
-    ``stand_for`` all. Call `measure` before asking for replicates.
+    ``stand_for`` all. If ``rough``, large data get their scores on few nodes.
+    Call `measure` before asking for replicates.
     """
 
     def __init__(
@@ -64,9 +65,13 @@ class Expansion:
         estimate: Estimate,
         errors: ErrorModel,
         count: int | None,
+        *,
+        rough: bool,
         kept: bool = False,
     ) -> None:
-        fine, self.theta, most = place_for(problem, estimate, errors, count)
+        chosen = sample_of(problem)
+        few = coarse_count(problem) if rough and chosen else None
+        fine, self.theta, most = place_for(problem, estimate, errors, count or few)
         self.layout, home = fine.layout, required(fine(self.theta, most * kept))
         self.scores, self.nodes = home.weights[:, None] * home.scores, home.nodes
         self._left = home.gradient
@@ -80,7 +85,7 @@ class Expansion:
         self._close = _CLOSE * np.clip(problem.n_units / 100, 0.25, 1) ** 2
         self._shards = fine.with_count(count)
         self.part, self.sample, self.stand_for = problem, self._shards, np.ones(problem.n_units)
-        if chosen := sample_of(problem):
+        if chosen:
             self.part, self.stand_for = problem.take(chosen[0]), chosen[1]
             effects = estimate.effects[chosen[0]]
             self.sample = Shards.placed(self.part, estimate, errors, effects, count, 2)[0]
