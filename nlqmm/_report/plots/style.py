@@ -24,7 +24,7 @@ def require_matplotlib() -> ModuleType:
         import matplotlib
     except ImportError as error:
         raise ImportError(
-            "Plots need matplotlib, which is in nlqmm's `plot` extra: pip install matplotlib"
+            "Plots need matplotlib, the extra nlqmm[plot]. Install it with: pip install matplotlib"
         ) from error
     return matplotlib
 
