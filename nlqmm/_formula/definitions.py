@@ -67,9 +67,17 @@ R_MODELS = {
         ("input",), ("Asym", "R0", "lrc"), "Asym + (R0 - Asym)*exp(-exp(lrc)*input)"
     ),
     "SSasympOff": Definition(
-        ("input",), ("Asym", "lrc", "c0"), "Asym*(1 - exp(-exp(lrc)*(input - c0)))"
+        ("input",),
+        ("Asym", "lrc", "c0"),
+        "Asym*(1 - exp(-exp(lrc)*(input - c0)))",
+        "-Asym*expm1(-exp(lrc)*(input - c0))",
     ),
-    "SSasympOrig": Definition(("input",), ("Asym", "lrc"), "Asym*(1 - exp(-exp(lrc)*input))"),
+    "SSasympOrig": Definition(
+        ("input",),
+        ("Asym", "lrc"),
+        "Asym*(1 - exp(-exp(lrc)*input))",
+        "-Asym*expm1(-exp(lrc)*input)",
+    ),
     "SSbiexp": Definition(
         ("input",),
         ("A1", "lrc1", "A2", "lrc2"),
