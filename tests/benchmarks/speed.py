@@ -148,8 +148,8 @@ def agreement(release):
         print(f"Scenario {name}: {each.min():.2f} to {each.max():.2f} of the release's errors")
 
 
-def linear(release):
-    for method in ("quadrature", "calibrated"):
+def linear(release, methods=("quadrature", "calibrated")):
+    for method in methods:
         for k, clusters in ((1, 100), (2, 100), (3, 100), (1, 1000)):
             call = {"data": generate(k, clusters=clusters), "tau": TAUS, **specification(k)}
             one = median(seconds(nlqmm.fit, **call, method=method) for _ in range(3))

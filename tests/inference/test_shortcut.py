@@ -7,6 +7,7 @@ from designs import Design
 from numpy.testing import assert_allclose
 
 import nlqmm
+from nlqmm import simulation
 from nlqmm._inference import analysis, replicates
 from nlqmm._inference.replicates import resample_counts
 
@@ -40,6 +41,12 @@ def test_a_draw_is_the_fit_to_copies_of_its_clusters(name, monkeypatch):
 @pytest.mark.parametrize("name", CALLS)
 def test_linear_errors_are_near_refitted_ones(name):
     refitted, linear = (fit(name).bootstrap(60, n_jobs=1, linear=k) for k in (False, True))
+    assert_allclose(linear.bse, refitted.bse, rtol=0.15)
+
+
+def test_linear_errors_hold_where_the_errors_shape_is_far_from_normal():
+    call = {"data": simulation.generate(2), "method": "calibrated", **simulation.specification(2)}
+    refitted, linear = (nlqmm.fit(**call).bootstrap(30, n_jobs=1, linear=k) for k in (False, True))
     assert_allclose(linear.bse, refitted.bse, rtol=0.15)
 
 

@@ -19,6 +19,7 @@ _SAMPLE_ROWS = 15_000
 _FEWEST_UNITS = 500
 _WORTHWHILE = 2.5  # how many times the sample the data must be
 _SPREADS = (0.1, 9.0)  # the least and most that is averaged over, in the working model's variances
+_SHORT = 0.15
 _FLATTEST = 0.02  # of the working model's curvature
 
 
@@ -48,6 +49,8 @@ class Curvature:
 
     Attributes
     ----------
+    sds : (d,) array
+        The working model's standard errors in the sample.
     steps : (d, d) array
         In each column, a move of θ over which a difference was taken.
     by_unit : (units, d, d) array
@@ -58,6 +61,7 @@ class Curvature:
         Whether it was positive definite as found.
     """
 
+    sds: Array
     steps: Array
     by_unit: Array
     total: Array
@@ -76,7 +80,8 @@ class Curvature:
         """Average the curvature over a ``spread`` (d, d) of θ, by central differences.
 
         By default the spread is the working model's covariance, since shorter steps would see the
-        kinks of single rows. A smooth density's sample has none, and gets short steps.
+        kinks of single rows. A smooth density has none, and gets short steps, because long ones
+        would change its shape out of all recognition.
         A ``probe`` is shown each pair of evaluations, with ``most`` nodes kept.
         """
         errors = shards.layout.split(theta)[2]
@@ -85,8 +90,8 @@ class Curvature:
         ]
         root = inverse_root(np.sum(expected, axis=0))
         back = np.linalg.inv(root)
-        usual = np.eye(len(root)) / (1 if errors.width else np.median(stand_for) ** 2)
-        steps = root @ cubature(usual if spread is None else back @ spread @ back.T)
+        steps = root @ cubature(np.eye(len(root)) if spread is None else back @ spread @ back.T)
+        steps *= 1 if errors.width else _SHORT
         columns, penalties = [], []
         for step in steps.T:
             for _ in range(4):
@@ -105,7 +110,13 @@ class Curvature:
         whole = np.tensordot(np.broadcast_to(stand_for, len(scaled)), scaled, 1)
         values, vectors = np.linalg.eigh(whole + root.T @ np.transpose(penalties) @ solve)
         total = back.T @ (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T @ back
-        return cls(steps, back.T @ scaled @ back, total, bool(values[0] > _FLATTEST))
+        return cls(
+            np.linalg.norm(root, axis=1),
+            steps,
+            back.T @ scaled @ back,
+            total,
+            bool(values[0] > _FLATTEST),
+        )
 
 
 def cubature(spread: Array) -> Array:

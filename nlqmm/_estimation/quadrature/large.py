@@ -54,7 +54,7 @@ def _start(part: Problem, stand_for: Array, first: Estimate, errors: ErrorModel)
     sample, theta = Shards.placed(part, first, errors, first.effects, coarse_count(part), 2)
     curvature, xi = Curvature.of(sample, theta, stand_for), sample.layout.xi
     # A variance that is zero in the sample need not be in the whole, and zero is a trap.
-    least = np.sqrt(np.mean(curvature.steps[xi] ** 2, axis=1))
+    least = curvature.sds[xi]
     if (small := (np.abs(theta[xi]) < least) & sample.layout.form.on_diagonal).any():
         theta[xi] = np.where(small, least, theta[xi])
         curvature = Curvature.of(sample, theta, stand_for)
