@@ -19,7 +19,6 @@ _SAMPLE_ROWS = 15_000
 _FEWEST_UNITS = 500
 _WORTHWHILE = 2.5  # how many times the sample the data must be
 _SPREADS = (0.1, 9.0)  # the least and most that is averaged over, in the working model's variances
-_SHORT = 0.15
 _FLATTEST = 0.02  # of the working model's curvature
 
 
@@ -80,8 +79,7 @@ class Curvature:
         """Average the curvature over a ``spread`` (d, d) of θ, by central differences.
 
         By default the spread is the working model's covariance, since shorter steps would see the
-        kinks of single rows. A smooth density has none, and gets short steps, because long ones
-        would change its shape out of all recognition.
+        kinks of single rows. A smooth density's sample has none, and gets short steps.
         A ``probe`` is shown each pair of evaluations, with ``most`` nodes kept.
         """
         errors = shards.layout.split(theta)[2]
@@ -90,8 +88,8 @@ class Curvature:
         ]
         root = inverse_root(np.sum(expected, axis=0))
         back = np.linalg.inv(root)
-        steps = root @ cubature(np.eye(len(root)) if spread is None else back @ spread @ back.T)
-        steps *= 1 if errors.width else _SHORT
+        usual = np.eye(len(root)) / (1 if errors.width else np.median(stand_for) ** 2)
+        steps = root @ cubature(usual if spread is None else back @ spread @ back.T)
         columns, penalties = [], []
         for step in steps.T:
             for _ in range(4):

@@ -98,6 +98,10 @@ class Expansion:
             few = self.sample.with_count(coarse_count(self.part))
             cov = inverse(Curvature.of(few, *at).total)
             spread = cov @ (self.scores.T @ self.scores) @ cov * np.median(self.stand_for)
+        elif not refits:
+            # Long steps can change a density's shape out of all recognition. A refit notices a
+            # wrong curvature and a single step does not, so it takes the shortest differences.
+            spread = np.zeros((len(self.theta),) * 2)
         self.curvature = Curvature.of(self.sample, *at, spread, most, probe)
         self._root = inverse_root(self.curvature.total)
         self._own_root = inverse_root(self.curvature.total[own, own])
