@@ -15,6 +15,7 @@ from nlqmm._inference.spread import Spread
 from nlqmm._typing import Indices
 
 _FEW_REFITS = 50
+_ENOUGH_FOR_LINEAR = 1000  # clusters
 _SMALL_STRATA_BIAS = 0.05
 _MOST_LISTED = 6
 _MOST_REASONS = 3
@@ -79,7 +80,8 @@ def bootstrap_notes(
         )
     yield from spread_notes(spread, model.fixed_names)
     if boot.linear:
-        rough = " With fewer than 100 clusters that is rough." if len(strata) < 100 else ""
+        few = len(strata) < _ENOUGH_FOR_LINEAR
+        rough = few * " With this few clusters, its standard errors can be too small."
         yield Note(
             "The bootstrap is linear: each replicate is one Newton step on the resampled clusters' "
             f"scores, with no refit.{rough} Call bootstrap() for refits."
