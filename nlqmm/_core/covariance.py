@@ -46,6 +46,10 @@ class Structure:
         # The other bases are projections that sum to the identity.
         return np.sqrt(np.maximum(self.chain(moments) / squares, 0))
 
+    def root(self, cov: Array) -> Array:
+        """Return the L (q, q) of a Σ that has this structure."""
+        return self.factor(self.fit(cov))
+
 
 @cache
 def structure(name: str, q: int) -> Structure:

@@ -183,7 +183,7 @@ def _residual_sd(estimate: Estimate, fitted: Array) -> Array:
 
 def _modes(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
     """Return the modes (M, q) of any clusters' effects, and their covariances (M, q, q)."""
-    factor = problem.form.factor(problem.form.fit(estimate.cov))
+    factor = problem.form.root(estimate.cov)
     v = np.zeros((len(problem.sizes), problem.q))
     for _ in range(100):
         fitted = problem.predict(estimate.beta, (v @ factor.T)[problem.cluster])

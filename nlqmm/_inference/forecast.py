@@ -140,7 +140,7 @@ class Forecaster:
         )
         assert errors is not None
         targets = prediction_rows(self.model, newdata, 0, forecast=True)
-        factor = problem.form.factor(problem.form.fit(cov))
+        factor = problem.form.root(cov)
         owners = np.zeros((len(targets.clusters), problem.q), dtype=np.intp)
         if self.model.groups is not None:
             units, clusters = map(targets.from_user, self.model.groups.partition(targets.frame))

@@ -127,6 +127,6 @@ def _prior(problem: Problem, cov: Array, free: Array, thin: int) -> tuple[Array,
     q = int(free.sum())
     points = rule(q, max(_PRIOR_NODES[problem.q] // thin, 1))
     z = points.basis[1 : 1 + q]
-    factor = problem.form.factor(problem.form.fit(cov))
+    factor = problem.form.root(cov)
     u = factor[:, free] @ problem.effects_law.from_normal(z)
     return u.T, np.exp(points.log_weights - 0.5 * (z * z).sum(axis=0))

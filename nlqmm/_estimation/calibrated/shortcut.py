@@ -16,7 +16,7 @@ from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw, Estimate, Fit
 from nlqmm._estimation.calibrated.pairs import Pairs
 from nlqmm._estimation.calibrated.quantile import Objective, Point
-from nlqmm._estimation.numerics.newton import inverse_root, maximise, newton_step
+from nlqmm._estimation.numerics.newton import inverse_root, maximise, newton_step, raised
 from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.curvature import cubature
 from nlqmm._estimation.quadrature.expansion import Expansion
@@ -114,9 +114,7 @@ class TwoSteps:
             for side in (-1, 1)
         )
         scaled = np.linalg.solve(steps.T, (low - high) @ root) / 2
-        values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
-        back = vectors.T @ np.linalg.inv(root)
-        curvature = (back.T * np.maximum(values, _FLATTEST)) @ back
+        curvature = raised((scaled + scaled.T) / 2, root, _FLATTEST)
         return _Level(tau, theta, scores, errors, left, curvature, coupling)
 
     def __call__(self, counts: Indices) -> list[Draw] | None:

@@ -66,6 +66,13 @@ def inverse_root(information: Array) -> Array:
     return (vectors / np.sqrt(np.maximum(values, 1e-15))) @ vectors.T / unit[:, None]
 
 
+def raised(scaled: Array, root: Array, least: float) -> Array:
+    """Return a curvature C from RᵀCR (n, n), whose eigenvalues are first raised to ``least``."""
+    values, vectors = np.linalg.eigh(scaled)
+    back = vectors.T @ np.linalg.inv(root)
+    return (back.T * np.maximum(values, least)) @ back
+
+
 def maximise(
     objective: Callable[[Array], P | None],
     point: P,

@@ -28,7 +28,7 @@ def doubts(problem: Problem, estimate: Estimate, tau: float) -> Iterator[Flag]:
     fitted, jac_beta, jac_u = part.linearise(estimate.beta, u[part.cluster])
     # Residuals are smallest where the effects can follow the rows, so their variance is added.
     errors, variances = AsymmetricLaplace(tau, estimate.scale), np.zeros(len(fitted))
-    factor = part.form.factor(part.form.fit(estimate.cov))
+    factor = part.form.root(estimate.cov)
     for _ in range(2):
         working = errors.working(part, fitted, variances)
         given = build_working(part, jac_beta[:, :0], jac_u, u, *working).given(factor)

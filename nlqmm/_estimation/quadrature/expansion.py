@@ -18,6 +18,7 @@ from nlqmm._estimation.numerics.newton import (
     maximise,
     newton_step,
     possible_gain,
+    raised,
 )
 from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.curvature import Curvature, Probe, sample_of
@@ -157,6 +158,4 @@ class Expansion:
             < _FLATTEST
         ):
             return None
-        values, vectors = np.linalg.eigh(self._root.T @ curvature @ self._root)
-        back = vectors.T @ self._root.T @ self.curvature.total
-        return (back.T * np.maximum(values, 0.4)) @ back
+        return raised(self._root.T @ curvature @ self._root, self._root, 0.4)

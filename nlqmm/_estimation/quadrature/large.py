@@ -12,7 +12,13 @@ from nlqmm._core.layout import Layout
 from nlqmm._core.problem import Problem
 from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Step
-from nlqmm._estimation.numerics.newton import inverse_root, newton_step, possible_gain, settle
+from nlqmm._estimation.numerics.newton import (
+    inverse_root,
+    newton_step,
+    possible_gain,
+    raised,
+    settle,
+)
 from nlqmm._estimation.numerics.threads import over_blocks
 from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.curvature import Curvature, sample_of
@@ -118,6 +124,4 @@ def _curvature(start: _Start, point: Totals, kinked: bool) -> Array:
         return start.curvature
     root = inverse_root(start.curvature)
     scaled = point.scores @ root
-    values, vectors = np.linalg.eigh((scaled.T * point.weights) @ scaled)
-    back = vectors.T @ root.T @ start.curvature
-    return (back.T * np.maximum(values, 1)) @ back
+    return raised((scaled.T * point.weights) @ scaled, root, 1)
