@@ -19,6 +19,8 @@ from nlqmm._inference.replicates import Draws, Outcome, Replicator, distinct_res
 from nlqmm._inference.spread import DEFAULT_INTERVAL, Spread
 from nlqmm._typing import Indices
 
+EDITION = 3
+
 _DEFAULTS = Options(200, seed=0, strata=(), warm=True, robust=False, interval=DEFAULT_INTERVAL)
 
 
@@ -27,6 +29,9 @@ class Analysis:
 
     Attributes
     ----------
+    edition : int
+        The rules by which forecasts and intervals are worked out. It is 2 for a fit that release
+        0.2.0 or an earlier one saved, which must give the numbers that it gave.
     options : Options or None
         Those of the latest bootstrap.
     outcomes : dict
@@ -39,9 +44,10 @@ class Analysis:
         ``bootstrap``, even if something else has needed draws.
     """
 
-    def __init__(self, model: BuiltModel, fits: tuple[Fit, ...]) -> None:
+    def __init__(self, model: BuiltModel, fits: tuple[Fit, ...], edition: int = EDITION) -> None:
         self.model = model
         self.fits = fits
+        self.edition = edition
         self.options: Options | None = None
         self.outcomes: dict[int, tuple[Outcome, ...]] = {}
         self.strata: Indices | None = None

@@ -2,7 +2,7 @@
 
 A file is one strict JSON object in ASCII, with no code in it::
 
-    {"format": "nlqmm-result", "version": 2, "sha256": "...", "content": {...}}
+    {"format": "nlqmm-result", "version": 3, "sha256": "...", "content": {...}}
 
 ``sha256`` is the digest of ``content`` as JSON with sorted keys and no spaces, so a file may be
 reindented but not edited. It detects damage, not forgery, so reading checks every field too.
@@ -13,6 +13,8 @@ keys of ``content``, for p fixed effects, q random effects and M clusters, are:
     The release that wrote the file.
 ``several``
     Whether ``tau`` was a list.
+``edition``
+    The rules by which forecasts and intervals are worked out, as `Analysis` describes them.
 ``model``
     The formula, its terms and the columns that they use, as `model` describes them.
 ``fits``

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-VERSION = 2
+VERSION = 3
 
 
 def migrate(content: Any, version: int) -> Any:
     """Return the content, changed in place, as the present release would have written it."""
-    for step in (_from_1,)[version - 1 :]:
+    for step in (_from_1, _from_2)[version - 1 :]:
         step(content)
     return content
 
@@ -26,3 +26,7 @@ def _from_1(content: Any) -> None:
         power = record.pop("power")
         record["extra"] = {} if power is None else {"power": power}
         record.update(errors=None, full=None, loadings=None)
+
+
+def _from_2(content: Any) -> None:
+    content["edition"] = 2
