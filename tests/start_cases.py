@@ -3,6 +3,7 @@
 import numpy as np
 
 from nlqmm._core.problem import Problem
+from nlqmm._formula.covariates import Covariates
 from nlqmm._formula.curve import compile_curve
 
 EVEN = np.linspace(0, 10, 11)
@@ -112,7 +113,7 @@ def problem_of(text, parameters, x, y, fixed=None, sizes=None, weights=None):
     blocks = tuple((fixed or {}).get(name, np.ones((len(y), 1))) for name in curve.parameters)
     return Problem(
         curve=curve,
-        x=(x,) * len(curve.covariates),
+        x=Covariates((x,) * len(curve.covariates)),
         fixed=blocks,
         random=(np.zeros((len(y), 0)),) * len(blocks),
         y=y,

@@ -14,11 +14,11 @@ from nlqmm._data.frames import name_rows
 from nlqmm._design.model import BuiltModel, build_linear_model, build_model
 from nlqmm._design.start import Earlier, declared_names, resolve_start
 from nlqmm._errors import EstimationError, SpecificationError
-from nlqmm._estimation.diagnosis import Unidentified
-from nlqmm._estimation.estimator import Estimator
-from nlqmm._estimation.levels import fit_all
+from nlqmm._estimation.diagnosis.identification import Unidentified
+from nlqmm._estimation.driver import fit_all
+from nlqmm._estimation.estimators.record import Estimator
+from nlqmm._estimation.estimators.table import ESTIMATORS, METHODS
 from nlqmm._estimation.starts.candidates import UndefinedRows
-from nlqmm._estimation.table import ESTIMATORS, METHODS
 from nlqmm._formula.clauses import Effects
 from nlqmm._inference.analysis import Analysis
 from nlqmm._inference.fit_notes import fit_notes

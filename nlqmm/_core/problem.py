@@ -11,6 +11,7 @@ from nlqmm._core.covariance import Structure, nested_structure, structure
 from nlqmm._core.effects import LAWS, EffectsLaw
 from nlqmm._core.nesting import Nesting
 from nlqmm._core.scatter import Scatter
+from nlqmm._formula.covariates import Covariates
 from nlqmm._formula.curve import Curve
 from nlqmm._typing import Array, Indices
 
@@ -25,8 +26,7 @@ class Rows:
     Attributes
     ----------
     curve : Curve
-    x : tuple of (N,) arrays
-        One for each of ``curve.covariates``.
+    x : Covariates
     fixed, random : tuple of (N, p_s) and of (N, q_s) arrays
         One for each of ``curve.parameters``. A block of G may have no columns.
     scatter : Scatter or None
@@ -34,15 +34,16 @@ class Rows:
     """
 
     curve: Curve
-    x: tuple[Array, ...]
+    x: Covariates
     fixed: tuple[Array, ...]
     random: tuple[Array, ...]
     scatter: Scatter | None = field(default=None, kw_only=True)
 
     def at(self, rows: Indices | slice) -> Rows:
         """Return some of the rows, which may repeat."""
-        parts = (tuple(array[rows] for array in each) for each in (self.x, self.fixed, self.random))
-        return Rows(self.curve, *parts, scatter=self.scatter and self.scatter.take(rows))
+        parts = (tuple(array[rows] for array in each) for each in (self.fixed, self.random))
+        scatter = self.scatter and self.scatter.take(rows)
+        return Rows(self.curve, self.x.at(rows), *parts, scatter=scatter)
 
     @cached_property
     def fixed_slices(self) -> tuple[slice, ...]:
@@ -85,7 +86,7 @@ class Rows:
         """Return the curve (N, K) at several values u (N or 1, K, q) of the effects."""
         blocks = zip(self.phi(beta), self.random, self.random_slices, strict=True)
         phi = [fixed[:, None] + (u[:, :, at] @ g[:, :, None])[:, :, 0] for fixed, g, at in blocks]
-        return self.curve.value(phi, [x[:, None] for x in self.x])
+        return self.curve.value(phi, self.x.at(np.s_[:, None]))
 
     def linearise(self, beta: Array, u: Array | None = None) -> tuple[Array, Array, Array]:
         """Return the curve (N,) and its Jacobians in β (N, p) and in u (N, q)."""
@@ -246,14 +247,14 @@ class Problem(Rows):
 
     def followed_by(self, other: Problem) -> Problem:
         """Return the clusters of both problems, with no nesting."""
-        x, fixed, random = (
+        fixed, random = (
             tuple(map(np.concatenate, zip(getattr(self, part), getattr(other, part), strict=True)))
-            for part in ("x", "fixed", "random")
+            for part in ("fixed", "random")
         )
         sides = np.append(self.sides, other.sides)
         return replace(
             self,
-            x=x,
+            x=self.x.followed_by(other.x),
             fixed=fixed,
             random=random,
             scatter=self.scatter and other.scatter and self.scatter.followed_by(other.scatter),

@@ -19,6 +19,7 @@ from nlqmm._design.scatter import ScatterDesign
 from nlqmm._design.specification import Specification
 from nlqmm._design.terms import Terms
 from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
+from nlqmm._formula.covariates import Covariates
 from nlqmm._formula.curve import Curve
 from nlqmm._typing import Array
 
@@ -180,7 +181,7 @@ class Design:
             scatter = self.scatter.rows(self.covariates(x, values), terms)
         return Rows(
             self.curve,
-            tuple(x),
+            Covariates(tuple(x)),
             tuple(block.matrix(values, ones) for block in self.fixed),
             tuple(
                 np.hstack([outer.matrix(values, ones), inner.matrix(values, ones)])

@@ -1,5 +1,6 @@
 """The one entry to the estimators: starting values, the fit, and its diagnosis."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -7,23 +8,65 @@ import numpy as np
 
 from nlqmm._core.control import Control
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Flag, Settings, Start
+from nlqmm._core.records import Estimate, Fit, Flag, Settings, Start
 from nlqmm._errors import EstimationError, SpecificationError
-from nlqmm._estimation.contest import Contest, Fitter, best_of, is_settled
-from nlqmm._estimation.diagnosis import Unidentified, flags, integration_flags, require_identified
-from nlqmm._estimation.misfit import GRAVE, SUSPECT, misfit
-from nlqmm._estimation.nlme import NLME
-from nlqmm._estimation.nlrq import NLRQ
+from nlqmm._estimation.diagnosis.identification import (
+    Unidentified,
+    flags,
+    integration_flags,
+    require_identified,
+)
+from nlqmm._estimation.diagnosis.misfit import GRAVE, SUSPECT, misfit
+from nlqmm._estimation.estimators.nlme import NLME
+from nlqmm._estimation.estimators.nlrq import NLRQ
+from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._estimation.quadrature.nested import first_count
-from nlqmm._estimation.rivals import mirror_flags, reversal_flags, rival_flags
-from nlqmm._estimation.search import enter_with_ties_broken, search
+from nlqmm._estimation.search.contest import Contest, Fitter, best_of, is_settled
+from nlqmm._estimation.search.rivals import mirror_flags, reversal_flags, rival_flags
+from nlqmm._estimation.search.stages import enter_with_ties_broken, search
+from nlqmm._estimation.search.symmetry import in_order
 from nlqmm._estimation.starts.candidates import candidates, more_candidates
 from nlqmm._estimation.starts.difficulty import is_easy, is_linear
-from nlqmm._estimation.starts.symmetry import in_order
-from nlqmm._estimation.table import estimator_for
 from nlqmm._typing import Array
 
 _MOST_ROWS_FOR_MORE_NODES = 20_000
+
+
+def fit_all(
+    problem: Problem, settings: Sequence[Settings], starts: Sequence[Start]
+) -> tuple[Fit, ...]:
+    """Fit a problem at each level."""
+    pairs = zip(settings, starts, strict=True)
+    if estimator_for(problem, settings[0]).at_levels is None:
+        return tuple(_fit(problem, *pair) for pair in pairs)
+    full = _fit(problem, replace(settings[0], tau=0.5), starts[0])
+    found = estimate_levels(problem, full, [each.level for each in settings])
+    return tuple(Fit(one, full.start, new) for one, new in zip(settings, found, strict=True))
+
+
+def _fit(problem: Problem, settings: Settings, start: Start) -> Fit:
+    found = estimate(problem, settings, start)
+    if doubts := estimator_for(problem, settings).doubts:
+        with np.errstate(all="ignore"):
+            found = replace(found, flags=(*found.flags, *doubts(problem, found, settings.level)))
+    return Fit(settings, start, found)
+
+
+def estimate_levels(
+    problem: Problem, full: Fit, taus: Sequence[float], diagnose: bool = True
+) -> list[Estimate]:
+    """Return an estimate at each level, with the full model's flags and its own."""
+    at_levels = estimator_for(problem, full.settings).at_levels
+    assert at_levels is not None
+    if (unit := weight_unit(problem, full.settings)) != 1:
+        problem = replace(problem, weights=problem.weights / unit)
+    with np.errstate(all="ignore"):
+        found = at_levels(problem, full, taus, not diagnose)
+        for at, (tau, each) in enumerate(zip(taus, found, strict=True) if diagnose else ()):
+            known = {flag.kind for flag in each.flags}
+            own = (flag for flag in flags(problem, each, tau) if flag.kind not in known)
+            found[at] = replace(each, flags=(*each.flags, *own))
+    return found
 
 
 def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:

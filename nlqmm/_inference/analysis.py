@@ -11,7 +11,7 @@ import numpy as np
 from nlqmm._core.records import Fit
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
-from nlqmm._estimation.table import estimator_for
+from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._inference.bootstrap import LINEAR_FROM, Bootstrap, Options
 from nlqmm._inference.notes import Note, bootstrap_notes, give_warnings
 from nlqmm._inference.parallel import run_tasks

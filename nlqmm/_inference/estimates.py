@@ -9,8 +9,8 @@ import pandas as pd
 
 from nlqmm._core.records import Fit, Step
 from nlqmm._design.model import BuiltModel
-from nlqmm._estimation.estimator import Estimator
-from nlqmm._estimation.table import estimator_for
+from nlqmm._estimation.estimators.record import Estimator
+from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._inference.analysis import Analysis
 from nlqmm._typing import Array
 

@@ -7,7 +7,7 @@ import numpy as np
 from nlqmm._core.records import Fit, Flag
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import ConvergenceWarning, EstimateWarning
-from nlqmm._estimation.table import estimator_for
+from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._inference.level_notes import LEVEL_NOTES
 from nlqmm._inference.notes import Note, joined
 

@@ -9,8 +9,8 @@ import numpy as np
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw, Estimate, Fit
 from nlqmm._errors import NlqmmError
-from nlqmm._estimation.levels import estimate_levels
-from nlqmm._estimation.refit import refit, shortcut_for
+from nlqmm._estimation.driver import estimate_levels
+from nlqmm._estimation.replicates.refit import refit, shortcut_for
 from nlqmm._estimation.starts.starters import starter_hints
 from nlqmm._typing import Indices
 

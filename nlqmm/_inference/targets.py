@@ -17,7 +17,7 @@ from nlqmm._data.labels import levels_of
 from nlqmm._design.groups import Groups
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import DataError, SpecificationError
-from nlqmm._estimation.table import estimator_for
+from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._typing import Array, Indices
 
 _UNNAMED = "(the new cluster)"

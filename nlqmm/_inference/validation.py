@@ -15,9 +15,9 @@ from nlqmm._core.problem import Problem
 from nlqmm._core.records import Fit, Start
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import ConvergenceWarning, SpecificationError, warn
-from nlqmm._estimation.levels import fit_all
-from nlqmm._estimation.nlme import normal_limits
-from nlqmm._estimation.table import estimator_for
+from nlqmm._estimation.driver import fit_all
+from nlqmm._estimation.estimators.nlme import normal_limits
+from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._inference.forecast import quantiles, widened
 from nlqmm._inference.parallel import run_tasks
 from nlqmm._inference.replicates import as_draw, attempt

@@ -12,7 +12,7 @@ from nlqmm._core.options import check_tau
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import FLAG_INDEX, Draw, Estimate, Fit, Flag, Settings, Start, Step
 from nlqmm._errors import LoadError
-from nlqmm._estimation.table import ESTIMATORS
+from nlqmm._estimation.estimators.table import ESTIMATORS
 from nlqmm._inference.analysis import EDITION, Analysis
 from nlqmm._inference.bootstrap import Options
 from nlqmm._inference.replicates import Outcome

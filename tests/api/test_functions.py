@@ -12,7 +12,7 @@ import pytest
 import nlqmm
 from nlqmm._api.call import ARGUMENTS
 from nlqmm._core.records import Flag
-from nlqmm._estimation import levels as fitting
+from nlqmm._estimation import driver as fitting
 
 LOGISTIC = "circumference ~ SSlogis(age, Asym, xmid, scal)"
 BY_TREE = {"random": "Asym ~ 1", "group": "Tree"}

@@ -6,7 +6,7 @@ from cases import arguments
 from numpy.testing import assert_allclose
 
 import nlqmm
-from nlqmm._estimation import laplace
+from nlqmm._estimation.estimators import laplace
 
 
 def fit(**options):

@@ -13,9 +13,9 @@ from start_cases import problem_of
 
 import nlqmm
 from nlqmm._api.base import views_of
-from nlqmm._estimation.quadrature import default
-from nlqmm._estimation.starts.images import Mirror
-from nlqmm._estimation.subsample import subsample
+from nlqmm._estimation.estimators import quadrature as default
+from nlqmm._estimation.numerics.subsample import subsample
+from nlqmm._estimation.search.images import Mirror
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlqmm.EstimateWarning")
 

@@ -11,6 +11,7 @@ import nlqmm
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.starts.candidates import candidates
 from nlqmm._formula import registry
+from nlqmm._formula.covariates import Covariates
 
 
 def first(problem, given=None):
@@ -46,7 +47,7 @@ def test_exact_data_give_the_truth_in_its_conventional_orientation(case):
 @pytest.mark.parametrize(("y_unit", "x_unit"), [(1e6, 1e-6), (-1e-6, 1e6)])
 def test_units_and_sign_do_not_matter(case, y_unit, x_unit):
     problem, _ = simulate(case, 3, errors="skewed")
-    other = replace(problem, y=problem.y * y_unit, x=(problem.x[0] * x_unit,))
+    other = replace(problem, y=problem.y * y_unit, x=Covariates((problem.x[0] * x_unit,)))
     fitted = problem.predict(first(problem))
     assert_allclose(other.predict(first(other)) / y_unit, fitted, atol=2e-3 * np.ptp(fitted))
 

@@ -12,6 +12,7 @@ import numpy as np
 from nlqmm._core.error_model import ErrorModel, RowBlock, dot_rows, sum_rows
 from nlqmm._core.problem import Problem
 from nlqmm._estimation.quadrature.nodes import rule
+from nlqmm._formula.covariates import Covariates
 from nlqmm._typing import Array, Indices
 
 Keep = Callable[[Indices, Array, Array], None]
@@ -55,7 +56,7 @@ class _Piece:
     """Some rows of c clusters, with their covariates as (c, n, 1) arrays."""
 
     block: RowBlock
-    x: tuple[Array, ...]
+    x: Covariates
     designs: tuple[Array, ...]  # each parameter's [F G], (c, n or 1, p_s + q_s)
 
 
@@ -89,7 +90,7 @@ class Integrand:
             pieces.append(
                 _Piece(
                     RowBlock(rows, problem.y[rows, None], mask),
-                    tuple(column[rows, None] for column in problem.x),
+                    problem.x.at((rows, None)),
                     tuple(
                         design[clusters[:, None] if flat else rows]
                         for design, flat in zip(designs, self._flat, strict=True)

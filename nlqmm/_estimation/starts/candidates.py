@@ -68,7 +68,7 @@ def _undefined_rows(sample: Sample) -> Array:
     undefined = np.ones(len(problem.y), dtype=bool)
     for k in range(count):
         phi = [proposer.drawn[name][k] for name in curve.parameters]
-        undefined[undefined] = ~np.isfinite(curve.value(phi, [x[undefined] for x in problem.x]))
+        undefined[undefined] = ~np.isfinite(curve.value(phi, problem.x.at(undefined)))
     return undefined
 
 

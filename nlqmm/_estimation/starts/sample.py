@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from nlqmm._core.problem import Problem
+from nlqmm._formula.covariates import Covariates
 from nlqmm._typing import Array, Indices
 
 GOLDEN = (5**0.5 - 1) / 2
@@ -28,9 +29,9 @@ class Sample:
         return self.problem.y[self.rows]
 
     @cached_property
-    def x(self) -> list[Array]:
+    def x(self) -> Covariates:
         """Each covariate, (n,)."""
-        return [column[self.rows] for column in self.problem.x]
+        return self.problem.x.at(self.rows)
 
     @cached_property
     def smooth(self) -> Array:
@@ -86,7 +87,7 @@ def distinct_rows(problem: Problem) -> Sample:
     """Sort the rows by content and merge copies, so that weight 2 is the same as two copies."""
     rows, weights = np.arange(len(problem.y)), problem.row_weights
     if len(rows) > _MOST_SORTED:
-        rows, weights = _spread(weights, _MOST_SORTED, list(problem.x))
+        rows, weights = _spread(weights, _MOST_SORTED, problem.x)
     y = problem.y[rows]
     design = np.zeros(len(rows))
     for block in problem.fixed:
@@ -105,7 +106,7 @@ def distinct_rows(problem: Problem) -> Sample:
     return Sample(problem, rows[order[first]], merged * (max(len(first), 30) / merged.sum()))
 
 
-def _spread(weights: Array, most: int, x: list[Array]) -> tuple[Indices, Array]:
+def _spread(weights: Array, most: int, x: Covariates) -> tuple[Indices, Array]:
     """Pick a row from each of ``most`` equal shares of the weight; return rows and counts."""
     total = np.cumsum(weights)
     steps = np.arange(most)

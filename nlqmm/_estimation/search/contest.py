@@ -10,11 +10,11 @@ import numpy as np
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
 from nlqmm._errors import EstimationError
-from nlqmm._estimation.diagnosis import information, residual_sd
-from nlqmm._estimation.misfit import GRAVE
+from nlqmm._estimation.diagnosis.identification import information, residual_sd
+from nlqmm._estimation.diagnosis.misfit import GRAVE
 from nlqmm._estimation.quadrature.pilot import cold_pilot
-from nlqmm._estimation.starts.images import Mirror
-from nlqmm._estimation.starts.wider import from_single_clusters
+from nlqmm._estimation.search.images import Mirror
+from nlqmm._estimation.search.wider import from_single_clusters
 from nlqmm._typing import Array
 
 Fitter = Callable[[Problem, Array], Estimate]

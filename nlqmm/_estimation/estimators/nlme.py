@@ -18,8 +18,8 @@ from nlqmm._core.problem import Problem, Rows
 from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Settings, Start, Step
 from nlqmm._errors import EstimationError
-from nlqmm._estimation.estimator import Estimator
-from nlqmm._estimation.nls import NLS
+from nlqmm._estimation.estimators.nls import NLS
+from nlqmm._estimation.estimators.record import Estimator
 from nlqmm._estimation.numerics.newton import inverse, maximise, newton_step, possible_gain
 from nlqmm._estimation.numerics.penalised import broad_variances, descend, inside_domain, minimise
 from nlqmm._estimation.numerics.two_levels import build_working

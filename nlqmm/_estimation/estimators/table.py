@@ -2,13 +2,13 @@
 
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Settings
-from nlqmm._estimation.calibrated.full_model import CALIBRATED
-from nlqmm._estimation.estimator import Estimator
-from nlqmm._estimation.laplace import LAPLACE
-from nlqmm._estimation.nlme import NLME
-from nlqmm._estimation.nlrq import NLRQ
-from nlqmm._estimation.nls import NLS
-from nlqmm._estimation.quadrature.default import QUADRATURE
+from nlqmm._estimation.estimators.calibrated.full_model import CALIBRATED
+from nlqmm._estimation.estimators.laplace import LAPLACE
+from nlqmm._estimation.estimators.nlme import NLME
+from nlqmm._estimation.estimators.nlrq import NLRQ
+from nlqmm._estimation.estimators.nls import NLS
+from nlqmm._estimation.estimators.quadrature import QUADRATURE
+from nlqmm._estimation.estimators.record import Estimator
 
 ESTIMATORS = {each.name: each for each in (CALIBRATED, QUADRATURE, LAPLACE, NLRQ, NLME, NLS)}
 METHODS = tuple(name for name, each in ESTIMATORS.items() if each.function == "fit")

@@ -9,16 +9,16 @@ import numpy as np
 from nlqmm._core.asymmetric_laplace import AsymmetricLaplace
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw, Estimate, Fit, Settings, Start
-from nlqmm._estimation.estimator import Estimator, Shortcut
-from nlqmm._estimation.nlrq import NLRQ, fit_nlrq, minimise_smoothed
+from nlqmm._estimation.diagnosis.assumptions import doubts
+from nlqmm._estimation.diagnosis.ties import held_rows, onto_ties
+from nlqmm._estimation.estimators.nlrq import NLRQ, fit_nlrq, minimise_smoothed
+from nlqmm._estimation.estimators.record import Estimator, Shortcut
 from nlqmm._estimation.quadrature.ascent import WIDTH
-from nlqmm._estimation.quadrature.assumptions import doubts
-from nlqmm._estimation.quadrature.expansion import FEW_UNITS, Expansion, suits_refits
 from nlqmm._estimation.quadrature.large import maximum
 from nlqmm._estimation.quadrature.maximum import quick_maximum, require_integrable
 from nlqmm._estimation.quadrature.pilot import cold_pilot, warm_pilot
 from nlqmm._estimation.quadrature.posterior import conditional_means, exact_at
-from nlqmm._estimation.ties import held_rows, onto_ties
+from nlqmm._estimation.replicates.expansion import FEW_UNITS, Expansion, suits_refits
 from nlqmm._typing import Array, Indices
 
 

@@ -7,8 +7,8 @@ from nlqmm._core.loss import check, normal_check
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Flag
 from nlqmm._errors import SpecificationError
+from nlqmm._estimation.diagnosis.variances import confounded_variances
 from nlqmm._estimation.numerics.two_levels import build_working
-from nlqmm._estimation.variances import confounded_variances
 from nlqmm._typing import Array
 
 _FEW_BEYOND = 5  # rows expected beyond the curve

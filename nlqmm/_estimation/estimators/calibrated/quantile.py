@@ -11,11 +11,11 @@ from nlqmm._core.error_shape import Shape
 from nlqmm._core.problem import Problem
 from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Flag
-from nlqmm._estimation.calibrated.pairs import Pairs
-from nlqmm._estimation.nlrq import fit_nlrq
+from nlqmm._estimation.diagnosis.ties import onto_ties
+from nlqmm._estimation.estimators.calibrated.pairs import Pairs
+from nlqmm._estimation.estimators.nlrq import fit_nlrq
 from nlqmm._estimation.numerics.newton import maximise, newton_step
 from nlqmm._estimation.quadrature.posterior import Nodes
-from nlqmm._estimation.ties import onto_ties
 from nlqmm._typing import Array
 
 _WINDOW = 0.5  # the loss's smoothing, as a share of the errors that lie beyond the curve

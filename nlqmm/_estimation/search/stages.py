@@ -9,13 +9,13 @@ import numpy as np
 
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
-from nlqmm._estimation.contest import Contest, Fitter, lead, noise
-from nlqmm._estimation.diagnosis import information
+from nlqmm._estimation.diagnosis.identification import information
+from nlqmm._estimation.numerics.subsample import subsample
+from nlqmm._estimation.search.contest import Contest, Fitter, lead, noise
+from nlqmm._estimation.search.images import Mirror
+from nlqmm._estimation.search.preference import is_conventional
+from nlqmm._estimation.search.wider import along_ridge, without_clusters
 from nlqmm._estimation.starts.difficulty import is_easy, is_linear
-from nlqmm._estimation.starts.images import Mirror
-from nlqmm._estimation.starts.preference import is_conventional
-from nlqmm._estimation.starts.wider import along_ridge, without_clusters
-from nlqmm._estimation.subsample import subsample
 from nlqmm._typing import Array
 
 _SEARCH_ROWS = 1200

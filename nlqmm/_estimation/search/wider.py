@@ -6,10 +6,10 @@ import numpy as np
 
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
+from nlqmm._estimation.search.images import Mirror
+from nlqmm._estimation.search.uniform import has_level, level_problem, nearest_coefficients
 from nlqmm._estimation.starts.candidates import more_candidates
 from nlqmm._estimation.starts.common import common_space, search_common
-from nlqmm._estimation.starts.images import Mirror
-from nlqmm._estimation.starts.levels import has_level, level_problem, nearest_coefficients
 from nlqmm._estimation.starts.sample import distinct_rows
 from nlqmm._typing import Array
 

@@ -13,13 +13,13 @@ from nlqmm._core.problem import Problem
 from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Flag, Settings, Start, Step
 from nlqmm._errors import EstimationError, SpecificationError
-from nlqmm._estimation.estimator import Estimator
-from nlqmm._estimation.nlme import fit_nlme
-from nlqmm._estimation.nlrq import NLRQ, fit_nlrq, minimise_smoothed
-from nlqmm._estimation.nls import fit_nls
+from nlqmm._estimation.diagnosis.ties import held_rows, tie_flags
+from nlqmm._estimation.estimators.nlme import fit_nlme
+from nlqmm._estimation.estimators.nlrq import NLRQ, fit_nlrq, minimise_smoothed
+from nlqmm._estimation.estimators.nls import fit_nls
+from nlqmm._estimation.estimators.record import Estimator
 from nlqmm._estimation.numerics.penalised import Descent, broad_variances, minimise
 from nlqmm._estimation.numerics.working import Conditional, Working
-from nlqmm._estimation.ties import held_rows, tie_flags
 from nlqmm._typing import Array
 
 # Modes whose variance is below this share of the mean model's have collapsed.

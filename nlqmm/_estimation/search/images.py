@@ -11,12 +11,13 @@ from itertools import combinations, product
 import numpy as np
 
 from nlqmm._core.problem import Problem, Rows
+from nlqmm._estimation.search.matching import EXACT, match, nearest_match
+from nlqmm._estimation.search.preference import Oddity, is_conventional, oddity
+from nlqmm._estimation.search.uniform import has_level, level_problem, nearest_coefficients
 from nlqmm._estimation.starts.common import common_space
-from nlqmm._estimation.starts.levels import has_level, level_problem, nearest_coefficients
-from nlqmm._estimation.starts.matching import EXACT, match, nearest_match
-from nlqmm._estimation.starts.preference import Oddity, is_conventional, oddity
 from nlqmm._estimation.starts.sample import GOLDEN, Sample, distinct_rows
 from nlqmm._estimation.starts.seeds import seeds
+from nlqmm._formula.covariates import Covariates
 from nlqmm._typing import Array
 
 _MOST_POINTS = 48  # at which two curves are compared
@@ -43,15 +44,15 @@ class Mirror:
         return self.problem.at(self.sample.rows)
 
     @cached_property
-    def _x(self) -> list[Array]:
+    def _x(self) -> Covariates:
         """A few distinct values of the covariates, in order of the main one."""
         if not self.sample.x:
-            return []
+            return self.sample.x
         first = np.sort(np.unique(np.array(self.sample.x), axis=1, return_index=True)[1])
         if len(first) > _MOST_POINTS:
             shares = np.arange(_MOST_POINTS) + np.arange(_MOST_POINTS) * GOLDEN % 1
             first = first[(shares * len(first) / _MOST_POINTS).astype(int)]
-        return [column[first] for column in self.sample.x]
+        return self.sample.x.at(first)
 
     def levels(self, beta: Array) -> Array:
         """Return each parameter's mean (s,) over the rows."""
@@ -109,7 +110,7 @@ class Mirror:
         return nearest_match(self.rows, self.rows.predict(beta), lifted) if mixing.any() else lifted
 
 
-def _level_images(problem: Problem, own: Array, x: list[Array]) -> list[Array]:
+def _level_images(problem: Problem, own: Array, x: Covariates) -> list[Array]:
     """Return the levels (s,) that give the same curve as ``own`` at x, the preferred first."""
     curve, free = problem.curve, has_level(problem)
     if not x or len(x[0]) <= free.sum():
@@ -166,7 +167,7 @@ def _variations(centre: Array, drawn: Array) -> Array:
     return np.concatenate([rng.permutation(kind)[:_MOST_SEEDS] for kind in kinds])
 
 
-def _without_aliases(problem: Problem, found: list[Array], x: list[Array]) -> list[Array]:
+def _without_aliases(problem: Problem, found: list[Array], x: Covariates) -> list[Array]:
     """Keep the curves that vary least between the points at which they agree."""
     places = np.arange(len(x[0]))
     between = (places[:-1, None] + np.sort(np.arange(8) * GOLDEN % 1)).ravel()
@@ -176,7 +177,7 @@ def _without_aliases(problem: Problem, found: list[Array], x: list[Array]) -> li
     return [each for each, v in zip(found, variation, strict=True) if v <= 1.001 * variation.min()]
 
 
-def _slopes(problem: Problem, levels: Array, x: list[Array]) -> Array:
+def _slopes(problem: Problem, levels: Array, x: Covariates) -> Array:
     value, slopes = problem.curve.value_and_jacobian(levels, x)
     return np.column_stack([np.broadcast_to(slope, value.shape) for slope in slopes])
 

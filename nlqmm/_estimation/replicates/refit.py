@@ -8,18 +8,18 @@ import numpy as np
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Fit, Start
 from nlqmm._errors import EstimationError
-from nlqmm._estimation.contest import best_of
-from nlqmm._estimation.diagnosis import require_identified, runaways
+from nlqmm._estimation.diagnosis.identification import require_identified, runaways
 from nlqmm._estimation.driver import weight_unit
-from nlqmm._estimation.estimator import Shortcut
-from nlqmm._estimation.nlme import NLME, fit_nlme
+from nlqmm._estimation.estimators.nlme import NLME, fit_nlme
+from nlqmm._estimation.estimators.record import Shortcut
+from nlqmm._estimation.estimators.table import estimator_for
+from nlqmm._estimation.search.contest import best_of
+from nlqmm._estimation.search.matching import nearest_match
+from nlqmm._estimation.search.symmetry import in_order_of, start_in_order_of
 from nlqmm._estimation.starts.candidates import candidates
 from nlqmm._estimation.starts.difficulty import is_easy, is_linear
-from nlqmm._estimation.starts.matching import nearest_match
 from nlqmm._estimation.starts.sample import search_rows
 from nlqmm._estimation.starts.space import Hints
-from nlqmm._estimation.starts.symmetry import in_order_of, start_in_order_of
-from nlqmm._estimation.table import estimator_for
 from nlqmm._typing import Array, Indices
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nlqmm._core.problem import Rows
-from nlqmm._estimation.starts.levels import level_problem
+from nlqmm._estimation.search.uniform import level_problem
 from nlqmm._estimation.starts.sample import Sample
 from nlqmm._estimation.starts.space import Space, free_term, solve_normal
 from nlqmm._typing import Array

@@ -3,10 +3,10 @@
 import numpy as np
 
 from nlqmm._core.records import Estimate, Flag
-from nlqmm._estimation.contest import Contest
-from nlqmm._estimation.diagnosis import information
+from nlqmm._estimation.diagnosis.identification import information
 from nlqmm._estimation.numerics.newton import inverse
-from nlqmm._estimation.starts.images import Mirror
+from nlqmm._estimation.search.contest import Contest
+from nlqmm._estimation.search.images import Mirror
 from nlqmm._typing import Array
 
 _CLOSE = 2.0  # in log-likelihood

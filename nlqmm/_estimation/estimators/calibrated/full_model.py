@@ -11,15 +11,15 @@ from nlqmm._core.loss import normal_check
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Fit, Settings, Start
 from nlqmm._errors import EstimationError
-from nlqmm._estimation.calibrated.quantile import fit_levels
-from nlqmm._estimation.calibrated.shortcut import TwoSteps
-from nlqmm._estimation.estimator import Estimator, Shortcut
-from nlqmm._estimation.quadrature.expansion import suits_refits
+from nlqmm._estimation.estimators.calibrated.quantile import fit_levels
+from nlqmm._estimation.estimators.record import Estimator, Shortcut
 from nlqmm._estimation.quadrature.large import maximum
 from nlqmm._estimation.quadrature.maximum import quick_maximum, require_integrable
 from nlqmm._estimation.quadrature.pilot import Pilot, cold_pilot
 from nlqmm._estimation.quadrature.posterior import conditional_means
 from nlqmm._estimation.quadrature.shards import nodes_at, place_for
+from nlqmm._estimation.replicates.expansion import suits_refits
+from nlqmm._estimation.replicates.two_steps import TwoSteps
 from nlqmm._typing import Array, Indices
 
 

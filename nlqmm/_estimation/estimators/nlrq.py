@@ -9,10 +9,10 @@ from nlqmm._core.loss import check, laplace_loglik, smoothed_check, smoothed_los
 from nlqmm._core.problem import Problem
 from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Settings, Start, Step, pooled_estimate
-from nlqmm._estimation.estimator import Estimator
+from nlqmm._estimation.diagnosis.ties import onto_ties
+from nlqmm._estimation.estimators.record import Estimator
+from nlqmm._estimation.estimators.vertices import lower_vertex
 from nlqmm._estimation.numerics.newton import newton_step
-from nlqmm._estimation.ties import onto_ties
-from nlqmm._estimation.vertices import lower_vertex
 from nlqmm._typing import Array
 
 _SHRINK = 0.15

@@ -14,14 +14,14 @@ import numpy as np
 from nlqmm._core.learnt_errors import LearntErrors, scatter_of
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw, Estimate, Fit
-from nlqmm._estimation.calibrated.pairs import Pairs
-from nlqmm._estimation.calibrated.quantile import Objective, Point
+from nlqmm._estimation.estimators.calibrated.pairs import Pairs
+from nlqmm._estimation.estimators.calibrated.quantile import Objective, Point
 from nlqmm._estimation.numerics.newton import inverse_root, maximise, newton_step, raised
 from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.curvature import cubature
-from nlqmm._estimation.quadrature.expansion import Expansion
 from nlqmm._estimation.quadrature.posterior import Nodes
 from nlqmm._estimation.quadrature.shards import Totals, affordable
+from nlqmm._estimation.replicates.expansion import Expansion
 from nlqmm._typing import Array, Indices
 
 _CLOSE = 0.02  # a gain that one more Newton step takes up

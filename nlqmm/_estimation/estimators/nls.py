@@ -9,7 +9,7 @@ from nlqmm._core.control import Control
 from nlqmm._core.loss import squared_loss
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Step, pooled_estimate
-from nlqmm._estimation.estimator import Estimator
+from nlqmm._estimation.estimators.record import Estimator
 from nlqmm._estimation.numerics.newton import inverse
 from nlqmm._estimation.numerics.penalised import descend
 from nlqmm._typing import Array

@@ -6,16 +6,17 @@ import numpy as np
 
 from nlqmm._core.problem import Problem, Rows
 from nlqmm._estimation.starts.space import solve_normal
+from nlqmm._formula.covariates import Covariates
 from nlqmm._typing import Array
 
 
-def level_problem(problem: Rows, x: Sequence[Array], y: Array) -> Problem:
+def level_problem(problem: Rows, x: Covariates, y: Array) -> Problem:
     """Return the pooled problem of other rows. A parameter with no fixed effect stays at zero."""
     ones = np.ones((len(y), 1))
     fixed = tuple(ones[:, : min(block.shape[1], 1)] for block in problem.fixed)
     random = (ones[:, :0],) * len(fixed)
     sizes = np.ones(len(y), dtype=np.intp)
-    return Problem(problem.curve, tuple(x), fixed, random, y, sizes, ones[:, 0], "diag")
+    return Problem(problem.curve, x, fixed, random, y, sizes, ones[:, 0], "diag")
 
 
 def has_level(problem: Problem) -> Array:

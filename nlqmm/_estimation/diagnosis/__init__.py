@@ -1,0 +1,1 @@
+"""What can be wrong with an estimate although it converged: an estimate in, findings out."""

@@ -1,0 +1,1 @@
+"""The estimators. Each has a record, and `table` lists them."""

@@ -1,0 +1,1 @@
+"""The search for the best maximum: its stages, the record of its tries, and mirror images."""
