@@ -111,6 +111,8 @@ class Problem(Rows):
         1 where the response is known only to be at most y, −1 where it is at least y, and else 0.
     nesting : Nesting or None
         The groups in which the clusters lie, if there are two levels.
+    bounds : (N, 2) array or None
+        The `limits` of every row, censored or not, if the model has any.
     """
 
     y: Array
@@ -120,6 +122,7 @@ class Problem(Rows):
     effects_law: EffectsLaw = LAWS["normal"]
     censored: Array | None = None
     nesting: Nesting | None = None
+    bounds: Array | None = None
 
     @property
     def form(self) -> Structure:
@@ -157,16 +160,10 @@ class Problem(Rows):
 
     @cached_property
     def limits(self) -> tuple[Array, Array]:
-        """Each row's lower and upper limit of measurement, (N,) each.
-
-        An observed row's own limit is not known, so the usual one stands in.
-        """
-        found = []
-        for side in (1, -1):
-            at, y = self.sides == side, side * self.y
-            usual = np.median(y[at]) if at.any() else -np.inf
-            found.append(side * np.where(at, y, np.minimum(usual, y)))
-        return found[0], found[1]
+        """Each row's lower and upper limit of measurement, (N,) each; infinite where none."""
+        if self.bounds is not None:
+            return self.bounds[:, 0], self.bounds[:, 1]
+        return np.where(self.sides > 0, self.y, -np.inf), np.where(self.sides < 0, self.y, np.inf)
 
     def squared_length(self, v: Array) -> Array:
         """Return each cluster's share (M,) of |v|², in which a group's effects count once."""
@@ -242,6 +239,7 @@ class Problem(Rows):
             sizes=sizes,
             weights=np.ones(len(sizes)),
             censored=None if self.censored is None else self.censored[rows],
+            bounds=None if self.bounds is None else self.bounds[rows],
             nesting=None,
         )
 
@@ -262,6 +260,7 @@ class Problem(Rows):
             sizes=np.append(self.sizes, other.sizes),
             weights=np.append(self.weights, other.weights),
             censored=sides if sides.any() else None,
+            bounds=np.hstack([self.limits, other.limits]).T,
             nesting=None,
         )
 

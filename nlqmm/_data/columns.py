@@ -68,6 +68,12 @@ def numbers(series: pd.Series, advice: str = "") -> Array:
     return np.array([*read, np.nan], dtype=float)[codes]
 
 
+def precision(series: pd.Series) -> np.dtype[Any]:
+    """Return the type of float in which the column's numbers were kept."""
+    size = getattr(series.dtype, "itemsize", 8) if series.dtype.kind == "f" else 8
+    return np.dtype(f"f{min(size, 8)}")
+
+
 def finite(values: Array, what: str, index: pd.Index, advice: str) -> Array:
     """Return the values (N,), unless some are infinite or undefined."""
     bad = ~np.isfinite(values)
@@ -93,7 +99,7 @@ def clean(frame: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, dict[str, Ar
     missing = {}
     for name, series in originals.items():
         if name in roles.optional and name not in (*roles.either, *roles.labels):
-            cleaned[name] = numbers(series)
+            cleaned[name] = numbers(series).astype(precision(series))
             continue
         factor = is_factor(series)
         if name in roles.either and not factor and series.dtype.kind not in "biuf":
@@ -108,7 +114,7 @@ def clean(frame: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, dict[str, Ar
             missing[name] = np.isnan(values)
             plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf"
             if not (plain or factor) and (name not in roles.labels or name in roles.either):
-                cleaned[name] = values
+                cleaned[name] = values.astype(precision(series))
         else:
             missing[name] = levels_of(series)[0] < 0
     return cleaned, missing, cautions

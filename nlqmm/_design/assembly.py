@@ -15,7 +15,7 @@ from nlqmm._core.problem import Problem
 from nlqmm._data.columns import clean, finite_numbers
 from nlqmm._data.misreadings import label_cautions, reading_cautions
 from nlqmm._design import estimability
-from nlqmm._design.censoring import read_response
+from nlqmm._design.censoring import flags, read_response
 from nlqmm._design.encoders import Factor
 from nlqmm._design.groups import Groups
 from nlqmm._design.matrices import Block, Design
@@ -46,7 +46,9 @@ class Assembly:
 
 def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     """Clean, check, encode and sort the rows. Warnings are returned, not given."""
-    weighted = spec.arguments["weights"]
+    weighted, censoring = spec.arguments["weights"], spec.arguments.get("censored")
+    if isinstance(censoring, str):
+        flags(frame, censoring)
     source, missing, cautions = clean(frame, spec.roles)
     complete = estimability.complete_rows(
         missing, source.index, spec.arguments["missing"], cautions
@@ -54,16 +56,18 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     data = source if complete.all() else source.take(np.flatnonzero(complete))
     cautions += reading_cautions(data, spec.roles.names)
 
-    y, censored = read_response(spec.response, spec.measured, spec.arguments.get("censored"), data)
-    weights = np.ones(len(y))
+    weights = np.ones(len(data))
     if weighted is not None:
         weights = finite_numbers(data, weighted)
         estimability.check_weights(weights, weighted, data.index)
-    groups = None
+    groups, cluster = None, np.arange(len(data))
     if spec.levels:
         groups, cluster = Groups.learn(data, spec.levels, mixed=bool(spec.random))
         for name, labels in zip(groups.columns, groups.labels, strict=True):
             cautions += label_cautions(data[name], labels)
+    y, censored, bounds = read_response(
+        spec.response, spec.measured, censoring, data, cluster, rounding=spec.conventions > 2
+    )
 
     estimability.check_unique([variable.label for variable in spec.variables])
     design = Design.learn(spec, data, frame, cautions)
@@ -84,6 +88,7 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         design = replace(design, scatter=scatter)
 
     keys, nesting = [*x, *values.values(), y, *([] if censored is None else [censored])], None
+    keys += [] if bounds is None or spec.conventions < 3 else list(bounds.T)
     if groups is None:
         order = _canonical_order([*keys, weights])
         clusters, sizes, weights = data.index[order], np.ones(len(y), np.intp), weights[order]
@@ -111,6 +116,7 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         LAWS[spec.arguments.get("effects", "normal")],
         None if censored is None else censored[order],
         nesting,
+        None if bounds is None else bounds[order],
         scatter=rows.scatter,
     )
     _check_effects(problem, fixed_names, random_names)

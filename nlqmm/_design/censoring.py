@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from nlqmm._data.columns import numbers
+from nlqmm._data.columns import numbers, precision
 from nlqmm._data.frames import column, name_rows
+from nlqmm._data.labels import levels_of
 from nlqmm._design.variables import ColumnExpression
 from nlqmm._errors import DataError, SpecificationError
 from nlqmm._formula.clauses import column_name
-from nlqmm._typing import Array
+from nlqmm._messages import listing
+from nlqmm._typing import Array, Indices
 
 Censoring: TypeAlias = str | Mapping[str, str | float] | None
 
 _SIDES = {"below": 1, "above": -1}
+# These only word the advice for a column of text.
+_UNMARKED = re.compile(r"no?|none|false|f|0|\.|-|=|ok|obs\w*|(un|not[ _]?)censored", re.IGNORECASE)
+_ABOVE = re.compile(r"right|above|high|upper|[>≥]|-1|[au]l\w*q", re.IGNORECASE)
 
 
 def check_censoring(value: object) -> Any:
@@ -49,59 +55,113 @@ def limit_columns(censoring: Censoring) -> list[str]:
     return [limit for limit in limits if isinstance(limit, str)]
 
 
-def read_response(
-    response: ColumnExpression, name: str, censoring: Censoring, data: pd.DataFrame
-) -> tuple[Array, Array | None]:
-    """Return the response (N,) with each censored row at its limit, and each row's side.
+class Responses(NamedTuple):
+    """N responses on the scale of the formula's left side, as `Problem` holds them."""
 
-    The side is 1 where the true response is at most that value, −1 where it is at least that, and
-    0 where it is observed. The sides are None if no row is censored. Limits apply to the
-    measured column ``name``, before any transformation.
+    y: Array
+    sides: Array | None = None
+    bounds: Array | None = None
+
+
+def read_response(
+    response: ColumnExpression,
+    name: str,
+    censoring: Censoring,
+    data: pd.DataFrame,
+    cluster: Indices | None = None,
+    *,
+    rounding: bool = True,
+) -> Responses:
+    """Return the response with each censored row at its limit, each row's side, and its limits.
+
+    Limits apply to the measured column ``name``, before any transformation. With ``rounding``, a
+    value that equals its limit in the precision of either column is at the limit.
     """
     if censoring is None:
-        return response.evaluate(data), None
+        return Responses(response.evaluate(data))
     values = numbers(data[name])
     if isinstance(censoring, str):
-        sides = _codes(data, censoring)
+        sides = flags(data, censoring)
+        owner = np.arange(len(values)) if cluster is None else cluster
+        limits = [side * _likely_limits(side * values, sides == side, owner) for side in (1, -1)]
     else:
-        values, sides = _at_limits(values, censoring, data)
+        limits, sides = _declared_limits(data[name], censoring, data, rounding)
+        values = np.select([sides > 0, sides < 0], limits, values)
     frame = data[list(response.columns)].assign(**{name: values})
     y = response.evaluate(frame)
-    if not sides.any():
-        return y, None
     # A falling transformation, such as 1/y, turns "below" into "above".
-    nudged = values + sides * 1e-6 * np.where(values == 0, np.abs(values).max(), np.abs(values))
-    rising = np.sign(response.evaluate(frame.assign(**{name: nudged})) - y) * sides
-    if (flat := (sides != 0) & (rising == 0)).any():
+    step = 1e-6 * np.where(values == 0, np.abs(values).max(initial=0), np.abs(values))
+    turned = np.sign(response.evaluate(frame.assign(**{name: values + sides * step})) - y)
+    if (flat := (sides != 0) & (turned == 0)).any():
         raise DataError(
             f"{response.text} does not change with {name!r} at the limit in "
             f"{name_rows(data.index, flat)}, so a censored value says nothing about it."
         )
-    return y, (sides * rising).astype(np.int8)
+    ends = np.array([response.at(frame.assign(**{name: limit})) for limit in limits])
+    low = np.where(turned > 0, y, np.where(ends < y, ends, -np.inf).max(axis=0))
+    high = np.where(turned < 0, y, np.where(ends > y, ends, np.inf).min(axis=0))
+    return Responses(y, turned.astype(np.int8) if sides.any() else None, np.c_[low, high])
 
 
-def _codes(data: pd.DataFrame, name: str) -> Array:
-    codes = numbers(column(data, name))
-    if (bad := ~np.isin(codes, (-1, 0, 1))).any():
+def flags(data: pd.DataFrame, name: str) -> Array:
+    """Return a column of censoring codes, with NaN where it is missing."""
+    series = column(data, name)
+    meaning = (
+        f"The censored column {name!r} must hold 0 (observed), 1 (at or below the response) or -1 "
+        "(at or above it)"
+    )
+    try:
+        codes = numbers(series)
+    except DataError:
+        found = levels_of(series)[1].tolist()
+        marked = [each for each in found if not _UNMARKED.fullmatch(str(each).strip())]
+        guess = {each: -1 if _ABOVE.match(str(each).strip()) else 1 for each in marked[:12]}
         raise DataError(
-            f"The censored column {name!r} must hold 0 (observed), 1 (at or below the response) "
-            f"or -1 (at or above it), but has {codes[bad][0]:g} in {name_rows(data.index, bad)}. "
+            f"{meaning}, but has {listing(found)}. Recode it, and check each sign: "
+            f"data[{name!r}] = [{guess!r}.get(flag, 0) for flag in data[{name!r}]]"
+        ) from None
+    if (bad := ~np.isin(codes, (-1, 0, 1)) & ~np.isnan(codes)).any():
+        raise DataError(
+            f"{meaning}, but has {codes[bad][0]:g} in {name_rows(data.index, bad)}. "
             f"If it holds the limits themselves, write censored={{'below': {name!r}}}."
         )
     return codes
 
 
-def _at_limits(
-    values: Array, limits: Mapping[str, str | float], data: pd.DataFrame
-) -> tuple[Array, Array]:
-    low, high = (
-        numbers(column(data, limit)) if isinstance(limit, str) else np.full(len(values), limit)
-        for limit in (limits.get(side, np.nan) for side in _SIDES)
-    )
-    if (crossed := low >= high).any():
+def _likely_limits(values: Array, flagged: Array, cluster: Indices) -> Array:
+    """Return each row's lower limit, where flags show only those of the censored rows.
+
+    A cluster's rows share the lowest limit that it shows. If it shows none, they get the median of
+    the limits that lie below all its values. Without a limit below it, a row has none (NaN).
+    """
+    shown, least = np.full((2, cluster.max(initial=0) + 1), np.inf)
+    np.minimum.at(shown, cluster[flagged], values[flagged])
+    np.minimum.at(least, cluster[~flagged], values[~flagged])
+    known = np.append(np.sort(values[flagged]), np.nan)
+    usual = known[(np.searchsorted(known, least, "right") - 1) // 2]
+    return np.where(flagged, values, np.where(shown <= least, shown, usual)[cluster])
+
+
+def _declared_limits(
+    series: pd.Series, limits: Mapping[str, str | float], data: pd.DataFrame, rounding: bool
+) -> tuple[list[Array], Array]:
+    """Return each row's two limits, NaN where it has none, and its side."""
+    values, ends, sides = numbers(series), [], np.zeros(len(series))
+    for key, side in _SIDES.items():
+        limit = limits.get(key, np.nan)
+        own = column(data, limit) if isinstance(limit, str) else pd.Series(limit, data.index)
+        ends.append(end := numbers(own))
+        reached = side * values <= side * end
+        if rounding:
+            narrow = min(precision(series), precision(own), key=lambda kind: kind.itemsize)
+            with np.errstate(over="ignore"):
+                reached |= np.isfinite(end) & (values.astype(narrow) == end.astype(narrow))
+                # A column that was once float32 still holds its limit so rounded.
+                reached |= (values == end.astype(np.float32)) & (values != np.rint(values))
+        sides[reached] = side
+    if (crossed := ends[0] >= ends[1]).any():
         raise DataError(
             "The limit for 'below' must be less than that for 'above', but is not in "
             f"{name_rows(data.index, crossed)}."
         )
-    below, above = values <= low, values >= high
-    return np.where(below, low, np.where(above, high, values)), 1.0 * below - above
+    return ends, sides

@@ -99,7 +99,7 @@ class Design:
         """Learn levels and transforms from the cleaned and complete rows of the ``original``."""
         doubts: dict[str, list[str]] = {variable.label: [] for variable in spec.variables}
         encoders = {
-            each.label: learn(each, frame, original, doubts[each.label], spec.first_coding)
+            each.label: learn(each, frame, original, doubts[each.label], spec.conventions == 1)
             for each in spec.variables
         }
         fixed, random, outer = (

@@ -18,7 +18,7 @@ from nlqmm._data.frames import as_frame, column, name_rows
 from nlqmm._data.labels import levels_of
 from nlqmm._design import specification
 from nlqmm._design.assembly import Assembly, assemble
-from nlqmm._design.censoring import limit_columns, read_response
+from nlqmm._design.censoring import flags, limit_columns, read_response
 from nlqmm._design.formulaic_compat import term_variables
 from nlqmm._design.response import BackTransform
 from nlqmm._design.specification import Specification
@@ -112,18 +112,22 @@ class BuiltModel:
         Unless ``need_limits``, rows that lack the columns of ``censored=`` count as observed.
         """
         spec, censoring = self.spec, self.spec.arguments.get("censored")
-        flags = [censoring] if isinstance(censoring, str) else []
-        for name in flags + limit_columns(censoring):
+        codes = [censoring] if isinstance(censoring, str) else []
+        for name in codes + limit_columns(censoring):
             if need_limits:
                 column(frame, name, "The fit's censored= reads it. ")
             elif name not in frame.columns:
-                censoring, flags = None, []
+                censoring, codes = None, []
         complete = np.ones(len(frame), dtype=bool)
-        for name in [*spec.response.columns, *flags]:
+        for name in spec.response.columns:
             complete &= ~np.isnan(numbers(column(frame, name, "It is the model's response. ")))
+        for name in codes:
+            complete &= ~np.isnan(flags(frame, name))
         y, sides = np.full(len(frame), np.nan), np.zeros(len(frame), np.int8)
         rows = frame.take(np.flatnonzero(complete))
-        y[complete], found = read_response(spec.response, spec.measured, censoring, rows)
+        y[complete], found, _ = read_response(
+            spec.response, spec.measured, censoring, rows, rounding=spec.conventions > 2
+        )
         sides[complete] = 0 if found is None else found
         return y, sides
 

@@ -45,7 +45,8 @@ class Specification:
 
     ``levels`` has the columns that label each level of clusters, outermost first. ``random`` has
     the terms of the innermost level, and ``outer`` those of the level above it, if there is one.
-    ``first_coding`` marks a model that release 0.1.0 saved; `encoders.learn` says what differs.
+    A model that an earlier release saved keeps that release's ``conventions``, so that it gives
+    the numbers that it gave. `_storage.model` lists what differs.
     """
 
     formula: str
@@ -57,7 +58,7 @@ class Specification:
     arguments: dict[str, Any]
     levels: tuple[Level, ...]
     outer: dict[str, Terms]
-    first_coding: bool = False
+    conventions: int = 3
 
     @cached_property
     def scatter(self) -> Terms | None:

@@ -83,6 +83,11 @@ class ColumnExpression:
         """The columns that it reads."""
         return self.curve.covariates if self.curve else (self.text,)
 
+    def at(self, frame: pd.DataFrame) -> Array:
+        """Return its values (N,), which are NaN where it is undefined."""
+        inputs = [numbers(frame[name]) for name in self.columns]
+        return inputs[0] if self.curve is None else self.curve.value([], inputs)
+
     def evaluate(self, frame: pd.DataFrame) -> Array:
         """Return its finite values (N,) on complete rows."""
         inputs = [finite_numbers(frame, name) for name in self.columns]

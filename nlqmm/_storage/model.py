@@ -14,6 +14,8 @@ definitions   The registered models that the curve calls: inputs, parameters and
 data          The used columns, with the dropped rows: a frame as `tables` describes it
 notes         The warnings that the data gave, as sentences
 first_coding  Whether its terms are coded as in release 0.1.0, which `encoders.learn` describes
+conventions   1, 2 or 3, for a model that was first fitted by release 0.1, by 0.2 or later. Before
+              3, a float32 value is compared with its limit as a float64
 fixed_names   The coefficients, in the order of β
 random_names  The random effects, in the order of u
 clusters      The clusters' labels in the order of the effects, or null with no group. Text and
@@ -48,7 +50,8 @@ def dump_model(model: BuiltModel) -> dict[str, Any]:
         "definitions": model.curve.definitions,
         "data": dump_frame(model.source[list(model.spec.roles.names)]),
         "notes": list(model.data_notes),
-        "first_coding": model.spec.first_coding,
+        "first_coding": model.spec.conventions == 1,
+        "conventions": model.spec.conventions,
         "fixed_names": list(model.fixed_names),
         "random_names": list(model.random_names),
         "clusters": None if model.group is None else list(map(_label, model.clusters.tolist())),
@@ -58,13 +61,16 @@ def dump_model(model: BuiltModel) -> dict[str, Any]:
 def load_model(saved: Mapping[str, Any]) -> BuiltModel:
     """Return the model that `dump_model` saved."""
     frame, options = load_frame(saved["data"]), saved["arguments"]
+    conventions = saved.get("conventions", 1 if saved.get("first_coding") is True else 2)
+    if conventions not in (1, 2, 3):
+        raise LoadError("The saved conventions are unknown: the file is damaged.")
     if saved["linear"]:
         spec = specification.linear(saved["formula"], frame, options["random"], options)
     else:
         effects = options["fixed"], options["random"]
         declared = saved["parameters"], saved["mixed"], saved["definitions"]
         spec = specification.nonlinear(saved["formula"], frame, *effects, options, *declared)
-    spec = replace(spec, first_coding=saved.get("first_coding") is True)
+    spec = replace(spec, conventions=conventions)
     model = BuiltModel(spec, _with_saved_names(assemble(spec, frame), saved))
     # Version 1 kept no warnings about the data, so those that its columns show stand in.
     if "notes" in saved:
