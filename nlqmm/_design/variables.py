@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nlqmm._data.columns import finite, finite_numbers
+from nlqmm._data.columns import finite, finite_numbers, numbers
 from nlqmm._data.labels import NUMBER
 from nlqmm._errors import FormulaError
 from nlqmm._formula.curve import Curve, compile_curve
