@@ -138,7 +138,9 @@ def cross_validate(
     if len(set(labels)) < len(labels):
         labels = [f"({at}) {label}" for at, label in enumerate(labels, 1)]
     candidates = [
-        Candidate(label, views[0].model, tuple(view.fit for view in views))
+        Candidate(
+            label, views[0].model, tuple(view.fit for view in views), views[0].analysis.edition
+        )
         for label, (_, views) in zip(labels, entries, strict=True)
     ]
     return validation_table(candidates, folds, seed, level, n_jobs, progress)

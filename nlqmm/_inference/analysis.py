@@ -17,7 +17,8 @@ from nlqmm._inference.notes import Note, bootstrap_notes, give_warnings
 from nlqmm._inference.parallel import run_tasks
 from nlqmm._inference.replicates import Draws, Outcome, Replicator, distinct_resamples
 from nlqmm._inference.spread import DEFAULT_INTERVAL, Spread
-from nlqmm._typing import Indices
+from nlqmm._inference.support import Support, cluster_notes
+from nlqmm._typing import Array, Indices
 
 EDITION = 3
 
@@ -53,6 +54,7 @@ class Analysis:
         self.strata: Indices | None = None
         self.model_based = not estimator_for(model.problem, fits[0].settings).quantile
         self._draws: dict[int, Draws] = {}
+        self._blind: dict[int, Array] = {}
 
     def run(
         self, options: Options, n_jobs: int | None = None, progress: bool | None = None
@@ -130,7 +132,15 @@ class Analysis:
     def resampled(self, position: int) -> Spread:
         """Return the spread of one fit's β over the bootstrap."""
         beta, draws = self.fits[position].estimate.beta, self.draws(position)
-        return Spread(beta, self.bootstrap_df, draws.beta, True, self.ready().robust)
+        robust, blind = self.ready().robust, self.blind(position)
+        return Spread(beta, self.bootstrap_df, draws.beta, True, robust, blind)
+
+    def blind(self, position: int) -> Array:
+        """Return the directions (r, p) in one fit's β of which the bootstrap says nothing."""
+        problem = self.model.problem
+        if position not in self._blind and self.edition > 2:
+            self._blind[position] = Support(problem, self.fits[position].estimate).blind()
+        return self._blind.get(position, np.zeros((0, problem.p)))
 
     def spread(self, position: int) -> Spread:
         """Return the spread of one fit's β on which its standard errors rest."""
@@ -145,7 +155,8 @@ class Analysis:
         """Yield the caveats of one fit's bootstrap."""
         options = self.ready()
         strata = self._strata_codes(options.strata)
-        return bootstrap_notes(
+        yield from cluster_notes(self.model, self.fits[position].estimate)
+        yield from bootstrap_notes(
             self.model, self.record(position), options.n_boot, strata, self.resampled(position)
         )
 

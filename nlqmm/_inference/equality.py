@@ -5,6 +5,7 @@ from functools import reduce
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from nlqmm._checks import check_names
 from nlqmm._errors import SpecificationError
@@ -41,4 +42,5 @@ def _across_levels(analysis: Analysis) -> Spread:
     shared = reduce(np.intersect1d, [each.replicates for each in draws])
     sample = np.hstack([each.beta[np.isin(each.replicates, shared)] for each in draws])
     estimate = np.concatenate([fit.estimate.beta for fit in analysis.fits])
-    return Spread(estimate, analysis.bootstrap_df, sample, True, analysis.ready().robust)
+    blind = block_diag(*map(analysis.blind, range(len(draws))))
+    return Spread(estimate, analysis.bootstrap_df, sample, True, analysis.ready().robust, blind)

@@ -10,6 +10,7 @@ from nlqmm._errors import ConvergenceWarning, EstimateWarning
 from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._inference.level_notes import LEVEL_NOTES
 from nlqmm._inference.notes import Note, joined
+from nlqmm._inference.support import censoring_notes
 
 _FEW_CLUSTERS = 20
 _FEW_GROUPS = 10
@@ -26,6 +27,7 @@ def fit_notes(model: BuiltModel, fit: Fit) -> Iterator[Note]:
         )
     for flag in estimate.flags:
         yield _flag_note(model, flag)
+    yield from censoring_notes(model, estimate)
     yield from map(Note, model.data_notes)
     if model.n_dropped:
         were = (

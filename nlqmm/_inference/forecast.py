@@ -10,41 +10,52 @@ from nlqmm._checks import check_flag, check_whole
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw, Fit
 from nlqmm._design.response import BackTransform
-from nlqmm._errors import BootstrapWarning, SpecificationError
+from nlqmm._errors import BootstrapWarning, EstimateWarning, SpecificationError, warn
 from nlqmm._inference.analysis import Analysis
+from nlqmm._inference.bounds import warn_beyond_bounds
 from nlqmm._inference.mixture import mixtures
-from nlqmm._inference.notes import Note, give_warnings
 from nlqmm._inference.replicates import as_draw
+from nlqmm._inference.simulate import simulated
 from nlqmm._inference.spread import Spread
+from nlqmm._inference.support import shared_coefficients, weight_unit
 from nlqmm._inference.targets import PredictionRows, Targets, prediction_rows
 from nlqmm._typing import Array
 
+_MOST_VALUES = 10**9  # that one call may simulate
 
-def widened(problem: Problem, model: Draw) -> Draw:
-    """Allow for the error of the estimates, as a normal prediction interval does.
+
+class Widening:
+    """Allows for the error of the estimates, as a normal prediction interval does.
 
     With k coefficients estimated from n units, a new unit's distance from the fit has (n + k) /
     (n − k) times the variance that maximum likelihood gives. That is applied to each effect, with
-    its clusters and its parameter's between-cluster coefficients, and to the rows' scatter.
+    its clusters and the coefficients that it could stand in for, and to the rows' scatter.
     """
 
-    def factor(n: int, k: int) -> float:
-        return np.sqrt((n + min(k, n / 2)) / (n - min(k, n / 2)))
-
-    assert model.errors is not None
-    factors, first = np.ones(problem.q), problem.offsets[problem.cluster]
-    for block, at in zip(problem.fixed, problem.random_slices, strict=True):
-        between = int((block == block[first]).all(axis=0).sum())
-        for a in range(at.start, at.stop):
-            outer = problem.nesting is not None and problem.nesting.outer[a]
-            factors[a] = (
-                factor(problem.n_units, 1) if outer else factor(len(problem.sizes), between)
+    def __init__(self, problem: Problem, beta: Array, edition: int) -> None:
+        outer = np.zeros(problem.q, bool) if problem.nesting is None else problem.nesting.outer
+        if edition > 2:
+            weights, shared = (
+                problem.weights * weight_unit(problem),
+                shared_coefficients(problem, beta),
             )
-    parameters = model.errors.parameters.copy()
-    parameters[0] += np.log(factor(len(problem.y), problem.p))
-    return model._replace(
-        cov=model.cov * np.outer(factors, factors), errors=model.errors.at(parameters)
-    )
+        else:
+            weights, first = np.ones(len(problem.sizes)), problem.offsets[problem.cluster]
+            between = [(block == block[first]).all(axis=0).sum() for block in problem.fixed]
+            shared = np.where(outer, 1, np.repeat(between, [g.shape[1] for g in problem.random]))
+        units = weights[np.unique(problem.unit, return_index=True)[1]].sum()
+        n = np.append(np.where(outer, units, weights.sum()), weights @ problem.sizes)
+        k = np.minimum(np.append(shared, problem.p), n / 2)
+        self._factors = np.sqrt((n + k) / (n - k))
+
+    def __call__(self, model: Draw) -> Draw:
+        """Return the model with wider effects and errors."""
+        assert model.errors is not None
+        parameters, factors = model.errors.parameters.copy(), self._factors[:-1]
+        parameters[0] += np.log(self._factors[-1])
+        return model._replace(
+            cov=model.cov * np.outer(factors, factors), errors=model.errors.at(parameters)
+        )
 
 
 def quantiles(
@@ -70,7 +81,8 @@ class Forecaster:
             )
         self.analysis, self.model = analysis, analysis.model
         self.fit, self.parameters = Fit(settings, start, estimate.full), as_draw(estimate.full)
-        self._widened = widened(self.model.problem, self.parameters)
+        self._widen = Widening(self.model.problem, self.parameters.beta, analysis.edition)
+        self._widened = self._widen(self.parameters)
         self.back = BackTransform(self.model.response)
         if check_flag("back_transform", back_transform):
             self.back = self.model.back_transform
@@ -83,7 +95,17 @@ class Forecaster:
         """Return the quantiles of a new measurement, with a column for each level."""
         targets, effects = self._targets(newdata, level, given)
         found = quantiles(targets, self._widened, effects, list(map(self.back.level, taus)))
-        return pd.DataFrame(self.back(targets.to_user(found), targets.frame), targets.index)
+        return pd.DataFrame(self._for_user(targets, found, "forecasts"), targets.index)
+
+    def _for_user(self, targets: PredictionRows, found: Array, what: str) -> Array:
+        """Put values (n, k) in the user's order and units, and warn of those that cannot be."""
+        if undefined := np.count_nonzero(np.isnan(found).any(axis=1)):
+            text = f"The curve is undefined at {undefined} of these rows, so {what} there are NaN."
+            warn(text, EstimateWarning)
+        values = self.back(targets.to_user(found), targets.frame)
+        measured = self.back.curve is not None
+        warn_beyond_bounds(self.model, values, targets.frame, what, measured=measured)
+        return values
 
     def bands(
         self,
@@ -101,20 +123,28 @@ class Forecaster:
         # On the same few nodes, the error of integration cancels from the differences.
         shift = point - quantiles(targets, self._widened, effects, taus, rough=True)
         draws = [
-            shift + quantiles(targets, widened(self.model.problem, draw), effects, taus, rough=True)
+            shift + quantiles(targets, self._widen(draw), effects, taus, rough=True)
             for draw in analysis.draws(positions[0]).full
         ]
-        df, robust, tables = analysis.bootstrap_df, analysis.ready().robust, []
+        self._for_user(targets, point, "forecasts")
+        of_beta, tables = analysis.resampled(positions[0]), []
+
+        def spread(values: Array) -> Spread:
+            return of_beta.derived(
+                values[:, 0],
+                values[:, 1:].T,
+                lambda: targets.to_user(targets.rows.linearise(self.parameters.beta)[1]),
+            )
+
         for k in range(len(taus)):
             values = targets.to_user(np.column_stack([each[:, k] for each in (point, *draws)]))
-            spread = Spread(values[:, 0], df, values[:, 1:].T, True, robust)
-            if undefined := np.count_nonzero(spread.undefined()):
+            own = spread(values)
+            if undefined := np.count_nonzero(own.undefined()):
                 text = f"Some refits give no forecast at {undefined} rows, and are left out there."
-                give_warnings([Note(text, BootstrapWarning)])
-            ends = np.sort(self.back(np.transpose(spread.interval(alpha, kind)), targets.frame))
+                warn(text, BootstrapWarning)
+            ends = np.sort(self.back(np.transpose(own.interval(alpha, kind)), targets.frame))
             values = self.back(values, targets.frame)
-            se = Spread(values[:, 0], df, values[:, 1:].T, True, robust).se
-            table = np.column_stack([values[:, 0], se, ends])
+            table = np.column_stack([values[:, 0], spread(values).se, ends])
             tables.append(pd.DataFrame(table, targets.index, ["predicted", "se", "lower", "upper"]))
         return tables
 
@@ -132,27 +162,9 @@ class Forecaster:
 
     def simulate(self, newdata: Any, n: int, seed: int) -> pd.DataFrame:
         """Return n sets of responses, each for clusters that are drawn afresh."""
-        n, rng = check_whole("n", n, 1), np.random.default_rng(check_whole("seed", seed, 0))
-        problem, (beta, cov, *_), errors = (
-            self.model.problem,
-            self.parameters,
-            self.fit.estimate.errors,
-        )
-        assert errors is not None
         targets = prediction_rows(self.model, newdata, 0, forecast=True)
-        factor = problem.form.root(cov)
-        owners = np.zeros((len(targets.clusters), problem.q), dtype=np.intp)
-        if self.model.groups is not None:
-            units, clusters = map(targets.from_user, self.model.groups.partition(targets.frame))
-            outer = np.zeros(problem.q, bool) if problem.nesting is None else problem.nesting.outer
-            owners = np.where(outer, units[:, None], clusters[:, None])
-        found = np.empty((len(owners), n))
-        with np.errstate(all="ignore"):
-            for k in range(n):
-                z = rng.standard_normal((owners.max(initial=0) + 1, problem.q))
-                v = np.take_along_axis(problem.effects_law.from_normal(z), owners, axis=0)
-                curve = targets.rows.predict(beta, v @ factor.T)
-                e = errors.shape.quantile(rng.random(len(curve)))
-                found[:, k] = curve + errors.sd(targets.rows, curve) * e
-        values = self.back(targets.to_user(found), targets.frame)
+        n = check_whole("n", n, 1, _MOST_VALUES // max(len(targets.frame), 100))
+        seed = check_whole("seed", seed, 0)
+        found = simulated(self.model, targets, self.parameters, n, seed, self.analysis.edition > 2)
+        values = self._for_user(targets, found, "simulated values")
         return pd.DataFrame(values, targets.index, pd.RangeIndex(n, name="simulation"))

@@ -33,6 +33,9 @@ class Spread:
     resampled : bool
     robust : bool
         Whether the scale of the draws is measured by their interquartile range.
+    blind : (r, k) array or None
+        How the estimates move along directions in which the draws cannot show their error. Those
+        that move have no standard error or interval.
     """
 
     estimate: Array
@@ -40,6 +43,7 @@ class Spread:
     sample: Array
     resampled: bool
     robust: bool = False
+    blind: Array | None = None
 
     @classmethod
     def from_covariance(cls, estimate: Array, cov: Array, df: float) -> "Spread":
@@ -54,19 +58,32 @@ class Spread:
     def linear(self, matrix: Array, offset: Array | float = 0.0) -> "Spread":
         """Return the spread of ``matrix @ estimate + offset``, for an (r, k) matrix."""
         sample = self.sample @ matrix.T + (offset if self.resampled else 0.0)
-        return self._with(matrix @ self.estimate + offset, sample)
+        return self.derived(matrix @ self.estimate + offset, sample, lambda: matrix)
 
     def map(self, value: Callable[[Array], Array], jacobian: Callable[[Array], Array]) -> "Spread":
         """Return the spread of a function (r,): at each draw, or else by the delta method."""
         estimate = value(self.estimate)
         if self.resampled:
             draws = np.array([value(draw) for draw in self.sample])
-            return self._with(estimate, draws.reshape(len(self.sample), len(estimate)))
-        with np.errstate(all="ignore"):
-            return self._with(estimate, self.sample @ jacobian(self.estimate).T)
+            sample = draws.reshape(len(self.sample), len(estimate))
+        else:
+            with np.errstate(all="ignore"):
+                sample = self.sample @ jacobian(self.estimate).T
+        return self.derived(estimate, sample, lambda: jacobian(self.estimate))
 
-    def _with(self, estimate: Array, sample: Array) -> "Spread":
-        return Spread(estimate, self.df, sample, self.resampled, self.robust)
+    def derived(self, estimate: Array, sample: Array, slopes: Callable[[], Array]) -> "Spread":
+        """Return the spread of r other estimates, whose ``slopes`` in these are (r, k)."""
+        blind = None
+        if self.blind is not None and len(self.blind):
+            with np.errstate(all="ignore"):
+                blind = self.blind @ (matrix := slopes().T)
+                blind *= np.abs(blind) > 1e-6 * (np.abs(self.blind) @ np.abs(matrix))
+        return Spread(estimate, self.df, sample, self.resampled, self.robust, blind)
+
+    @cached_property
+    def unknown(self) -> Array:
+        """Where the draws cannot show the error, (k,) of bool."""
+        return np.zeros(len(self.estimate), bool) if self.blind is None else self.blind.any(axis=0)
 
     @cached_property
     def se(self) -> Array:
@@ -174,6 +191,7 @@ class Spread:
             result[:, whole] = statistic(self.sample[:, whole])
         for j in np.flatnonzero(usable & ~whole):
             result[:, [j]] = statistic(self.sample[finite[:, j], j, None])
+        result[:, self.unknown] = np.nan
         return result
 
 

@@ -14,11 +14,11 @@ from nlqmm._core.loss import check
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Fit, Start
 from nlqmm._design.model import BuiltModel
-from nlqmm._errors import ConvergenceWarning, SpecificationError, warn
+from nlqmm._errors import ConvergenceWarning, DataWarning, SpecificationError, warn
 from nlqmm._estimation.driver import fit_all
 from nlqmm._estimation.estimators.nlme import normal_limits
 from nlqmm._estimation.estimators.table import estimator_for
-from nlqmm._inference.forecast import quantiles, widened
+from nlqmm._inference.forecast import Widening, quantiles
 from nlqmm._inference.parallel import run_tasks
 from nlqmm._inference.replicates import as_draw, attempt
 from nlqmm._inference.targets import Targets, depth_of
@@ -31,6 +31,7 @@ class Candidate(NamedTuple):
     label: str
     model: BuiltModel
     fits: tuple[Fit, ...]
+    edition: int
 
 
 class _Prediction(NamedTuple):
@@ -49,6 +50,7 @@ class _Folds:
 
     problems: list[Problem]
     fits: list[tuple[Fit, ...]]
+    editions: list[int]
     taus: list[list[float]]
     folds: dict[tuple[int, int], Indices]
 
@@ -67,9 +69,8 @@ class _Folds:
         targets = Targets(problem.at(held), clusters, clusters >= 0, train, np.arange(len(kept)))
         first = fits[0].estimate
         if first.full is not None:
-            values = quantiles(
-                targets, widened(train, as_draw(first.full)), first.full.effects, taus
-            )
+            widened = Widening(train, first.full.beta, self.editions[at])(as_draw(first.full))
+            values = quantiles(targets, widened, first.full.effects, taus)
         elif settings[0].tau is None:
             values = normal_limits(train, first, targets.rows, clusters, taus)
         else:
@@ -93,17 +94,18 @@ def validation_table(
     progress: bool | None,
 ) -> pd.DataFrame:
     """Refit each candidate without each fold, and score it; see `nlqmm.cross_validate`."""
-    folds, seed = check_whole("folds", folds, 2), check_whole("seed", seed, 0)
+    folds, seed = check_whole("folds", folds, 2, 10**9), check_whole("seed", seed, 0)
     models = [each.model for each in candidates]
-    grouped = _require_same_rows(models)
-    assigned = _assign(grouped, folds, seed, level)
-    scale = _Scale(models)
+    coarsest, finest = _grouping(models)
+    assigned = _assign(coarsest, finest, folds, seed, level)
+    scale = _Scale(models, coarsest)
     fitted_taus = [[f.settings.tau for f in c.fits if f.settings.tau] for c in candidates]
     shown = [[scale.level(m, t) for t in own] for m, own in zip(models, fitted_taus, strict=True)]
     shown = [own or sorted({t for each in shown for t in each}) or [0.5] for own in shown]
     work = _Folds(
         [model.problem for model in models],
         [each.fits for each in candidates],
+        [each.edition for each in candidates],
         [[scale.level(m, t) for t in own] for m, own in zip(models, shown, strict=True)],
         {(at, k): m.from_user(f) for at, m in enumerate(models) for k, f in assigned.items()},
     )
@@ -121,13 +123,15 @@ def validation_table(
     rows = []
     for k in assigned:
         values = [scale.predictions(m, found[at, k]) for at, m in enumerate(models)]
-        rows += _scores(candidates, k, shown, values, scale, grouped)
+        rows += _scores(candidates, k, shown, values, scale)
     return pd.DataFrame(rows)
 
 
-def _require_same_rows(models: Sequence[BuiltModel]) -> BuiltModel:
-    """Return the model whose clusters define the folds."""
-    grouped = max(models, key=lambda model: len(model.level_names))
+def _grouping(models: Sequence[BuiltModel]) -> tuple[BuiltModel, BuiltModel]:
+    """Return the models that define the folds: with the largest units, and smallest clusters."""
+    pool = [m for m in models if m.problem.q] or [m for m in models if m.group] or models
+    pool = sorted(pool, key=lambda m: (-len(m.level_names), str(m.group)))
+    grouped = min(pool, key=lambda m: m.problem.n_units)
     for model in models:
         same = model.spec.measured == grouped.spec.measured
         same = same and model.data.index.equals(grouped.data.index)
@@ -140,27 +144,31 @@ def _require_same_rows(models: Sequence[BuiltModel]) -> BuiltModel:
                 f"{len(model.data)} of {model.spec.measured!r}. Fit them all to one frame, after "
                 "dropping the rows in which any of their columns is missing."
             )
-        if model.problem.q:
-            pairs = np.column_stack([m.to_user(m.problem.cluster) for m in (model, grouped)])
-            finer = max(len(m.problem.sizes) for m in (model, grouped))
-            if len(np.unique(pairs, axis=0)) > finer:
-                raise SpecificationError(
-                    f"These fits have crossed groups, {model.group!r} and {grouped.group!r}, so "
-                    "no folds hold out whole clusters of both. Validate each apart."
-                )
-    return grouped
+        pairs = np.unique(np.column_stack([_units(model), _units(grouped)]), axis=0)
+        if model.problem.q and len(pairs) > model.problem.n_units:
+            raise SpecificationError(
+                f"These fits have crossed groups, {model.group!r} and {grouped.group!r}, so "
+                "no folds hold out whole clusters of both. Validate each apart."
+            )
+    return grouped, max(pool, key=lambda m: len(m.problem.sizes))
 
 
-def _assign(model: BuiltModel, folds: int, seed: int, level: int | None) -> dict[int, Indices]:
+def _units(model: BuiltModel) -> Indices:
+    return model.to_user(model.problem.unit[model.problem.cluster])
+
+
+def _assign(
+    coarsest: BuiltModel, model: BuiltModel, folds: int, seed: int, level: int | None
+) -> dict[int, Indices]:
     """Return each row's fold at each level, in the user's order. Fold −1 is never held out."""
     problem, rng = model.problem, np.random.default_rng(seed)
-    units = rng.permutation(problem.n_units) % folds
-    assigned = {0: problem.by_cluster(units)[problem.cluster]}
+    assigned = {0: (rng.permutation(coarsest.problem.n_units) % folds)[_units(coarsest)]}
     if (problem.sizes > 1).any():
         # Dealing the shuffled rows in turn spreads each cluster evenly over the folds.
         dealt = np.empty_like(problem.cluster)
         dealt[np.lexsort((rng.random(len(dealt)), problem.cluster))] = np.arange(len(dealt)) % folds
-        assigned[len(model.level_names)] = np.where(problem.sizes[problem.cluster] > 1, dealt, -1)
+        dealt = np.where(problem.sizes[problem.cluster] > 1, dealt, -1)
+        assigned[len(model.level_names)] = model.to_user(dealt)
     if level is not None:
         if depth_of(model, level) and len(assigned) == 1:
             raise SpecificationError(
@@ -169,19 +177,29 @@ def _assign(model: BuiltModel, folds: int, seed: int, level: int | None) -> dict
             )
         chosen = max(assigned) if level else 0
         assigned = {chosen: assigned[chosen]}
-    return {k: model.to_user(each) for k, each in assigned.items()}
+    return assigned
 
 
 class _Scale:
-    """The responses to score against: on the fits' left side, or the column's if they differ."""
+    """The rows to score against: on the fits' left side, or the column's if they differ.
 
-    def __init__(self, models: Sequence[BuiltModel]) -> None:
+    Each row has the narrowest limits that any fit gives it, and its weight if all fits agree.
+    """
+
+    def __init__(self, models: Sequence[BuiltModel], coarsest: BuiltModel) -> None:
         self._differ = len({model.response for model in models}) > 1
-        model = max(models, key=lambda each: each.problem.censored is not None)
-        y, *limits = self.predictions(
-            model, np.transpose([model.problem.y, *model.problem.limits])
-        ).T
-        self.y, (self.low, self.high) = y, np.sort(limits, axis=0)
+        each = np.array(
+            [self.predictions(m, np.transpose([m.problem.y, *m.problem.limits])) for m in models]
+        )
+        limits = np.sort(each[..., 1:])
+        self.low, self.high = limits[..., 0].max(axis=0), limits[..., 1].min(axis=0)
+        self.y, self.unit = each[0, :, 0].clip(self.low, self.high), _units(coarsest)
+        self.weights, *others = (model.to_user(model.problem.row_weights) for model in models)
+        if not all(
+            np.allclose(w / w.sum(), self.weights / self.weights.sum(), atol=0) for w in others
+        ):
+            warn("These fits differ in their weights, so all are scored without any.", DataWarning)
+            self.weights = np.ones(len(self.y))
 
     def level(self, model: BuiltModel, tau: float) -> float:
         """Turn a level of a model's left side into one of this scale, or back."""
@@ -214,14 +232,11 @@ def _scores(
     taus: Sequence[Sequence[float]],
     values: Sequence[Array],
     scale: _Scale,
-    grouped: BuiltModel,
 ) -> list[dict[str, object]]:
     """Score each model and τ on the rows that every model predicted."""
-    problem = grouped.problem
-    unit = grouped.to_user(problem.unit[problem.cluster])
     predicted = [np.isfinite(each).all(axis=1) for each in values]
     scored = np.all([each for each in predicted if each.any()] or predicted, axis=0)
-    weights = grouped.to_user(problem.row_weights) * scored
+    unit, weights = scale.unit, scale.weights * scored
 
     def mean(each: Array, weights: Array = weights) -> tuple[float, float]:
         """Return the weighted mean, and its standard error with the units taken as independent."""

@@ -49,7 +49,8 @@ def joint_test(spread: Spread, hypotheses: Hypotheses) -> WaldTest:
         raise SpecificationError(
             f"The hypotheses {', '.join(hypotheses.labels)} contradict each other. Remove one."
         )
-    statistic, df, pvalue = spread.linear(matrix[kept]).f_test(target[kept])
+    spread = spread.linear(matrix[kept])
+    statistic, df, pvalue = spread.f_test(target[kept])
     if np.isnan(statistic):
         raise SpecificationError(_untestable(len(kept), spread))
     return WaldTest(statistic, len(kept), df, pvalue)
@@ -59,10 +60,10 @@ def joint_tests(spread: Spread, matrices: Mapping[str, Array], what: str) -> pd.
     """Test that each matrix times the estimate is zero. An impossible test is NaN, and warns."""
     rows, reasons = [], {}
     for label, matrix in matrices.items():
-        statistic, df, pvalue = spread.linear(matrix).f_test()
+        statistic, df, pvalue = (own := spread.linear(matrix)).f_test()
         rows.append((statistic, len(matrix), df, pvalue))
         if np.isnan(statistic):
-            reasons[label] = _untestable(len(matrix), spread)
+            reasons[label] = _untestable(len(matrix), own)
     if reasons:
         because = " ".join(dict.fromkeys(reasons.values()))
         warn(f"There is no {what} for {', '.join(reasons)}. {because}", BootstrapWarning)
@@ -71,6 +72,8 @@ def joint_tests(spread: Spread, matrices: Mapping[str, Array], what: str) -> pd.
 
 def _untestable(count: int, spread: Spread) -> str:
     """Say why some hypotheses have no joint test."""
+    if spread.unknown.any():
+        return "They involve a coefficient that has no standard error. The result's notes say why."
     if spread.resampled and count > spread.df:
         return (
             f"These clusters can support a joint test of at most {spread.df:g} hypotheses, not "

@@ -210,6 +210,7 @@ def test_a_censored_row_informs_a_forecast_and_has_no_centile():
         (lambda r: r.forecast(NEW, 2), "level must be 0 or 1"),
         (lambda r: r.centile(NEW), "no column 'y'"),
         (lambda r: r.simulate(n=0), "n must be"),
+        (lambda r: r.simulate(n=10**10), "the limit is"),
         (lambda r: r.update(method="quadrature").forecast(NEW), "method='calibrated'"),
         (lambda r: r[0.5].update(method="laplace").predict(given=DATA), "cannot learn a new"),
         (lambda r: fit(random=None).predict(given=DATA), "this fit has none"),

@@ -101,3 +101,30 @@ def test_the_tests_of_terms_equal_those_of_statsmodels(terms):
     assert_allclose(
         ours.loc["a." + theirs.index, "statistic"], theirs.statistic.astype(float), rtol=1e-6
     )
+
+
+@pytest.mark.filterwarnings("ignore:These fits differ in their weights")
+@pytest.mark.parametrize(
+    "change", [{"group": "pair"}, {"weights": "w"}, {"censored": {"below": 40}}]
+)
+def test_the_order_of_the_fits_does_not_matter(change):
+    data = DATA[DATA.g < 16].assign(pair=DATA.g // 2, w=1 + 9 * (DATA.g < 4))
+    call = {"group": "g", "method": "calibrated", "censored": {"below": 10}}
+    fits = [
+        ("a", nlqmm.lqmm("y ~ x", data, **call)),
+        ("b", nlqmm.lqmm("y ~ x", data, **call | change)),
+    ]
+    first, second = (
+        nlqmm.cross_validate(dict(each), 2, n_jobs=1).set_index(["model", "level"]).sort_index()
+        for each in (fits, fits[::-1])
+    )
+    pd.testing.assert_frame_equal(first, second)
+
+
+def test_each_row_is_scored_at_its_own_limit():
+    data = DATA.assign(limit=10 + 60 * (DATA.g % 3 == 0))
+    result = fit(0.5, data, censored={"below": "limit"})
+    (row,) = nlqmm.cross_validate(result, 3, level=0, n_jobs=1).itertuples()
+    curve, y = result.forecast(level=0), data.y.clip(data.limit)
+    assert row.loss == pytest.approx((y - curve.clip(data.limit)).abs().mean() / 2, rel=0.06)
+    assert row.share_below == pytest.approx((y < curve)[curve >= data.limit].mean(), abs=0.04)
