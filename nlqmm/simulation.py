@@ -56,6 +56,7 @@ _SCENARIOS = {
 # Each scenario's errors are normal or chi-squared with 3 degrees of freedom, times this.
 _ERROR_SIZE = {1: 1.0, 2: 6**-0.5, 3: 60**-0.5, 4: 0.1**0.5}
 _SKEWED = (2, 3)
+_MOST_ROWS, _MOST_REPLICATES = 100_000_000, 100_000
 _METHODS = ("quadrature", "laplace", "nlrq")  # those that a study runs by default
 
 
@@ -81,6 +82,7 @@ def generate(scenario: int, *, clusters: int = 100, rows: int = 10, seed: int = 
     chosen = _scenario(scenario)
     for name, value, least in (("clusters", clusters, 1), ("rows", rows, 1), ("seed", seed, 0)):
         check_whole(name, value, least)
+    check_whole("clusters times rows", int(clusters) * int(rows), 1, _MOST_ROWS)
     rng = np.random.default_rng([scenario, seed])
     cluster = np.repeat(np.arange(clusters), rows)
     factor = np.linalg.cholesky(chosen.cov)
@@ -195,7 +197,7 @@ def study(
     _scenario(scenario)
     known = [name for name, each in ESTIMATORS.items() if each.quantile]
     methods = [check_choice("method", name, known) for name in check_names("methods", methods)]
-    levels, seeds = check_tau(taus)[0], range(check_whole("replicates", replicates, 1))
+    levels, seeds = check_tau(taus)[0], range(check_whole("replicates", replicates, 1, _MOST_REPLICATES))
     wanted = [(scenario, method, tau, r) for r in seeds for method in methods for tau in levels]
     path = None if checkpoint is None else Path(checkpoint)
     done = _resume(path) if path and path.exists() else {}

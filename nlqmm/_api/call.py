@@ -19,7 +19,8 @@ from nlqmm._estimation.driver import fit_all
 from nlqmm._estimation.estimators.record import Estimator
 from nlqmm._estimation.estimators.table import ESTIMATORS, METHODS
 from nlqmm._estimation.starts.candidates import UndefinedRows
-from nlqmm._formula.clauses import Effects
+from nlqmm._formula.clauses import Effects, group_under
+from nlqmm._formula.registry import is_former
 from nlqmm._inference.analysis import Analysis
 from nlqmm._inference.fit_notes import fit_notes
 from nlqmm._inference.notes import give_warnings
@@ -95,8 +96,11 @@ class Call:
             "start": _Carried(views),
             **changes,
         }
+        if "random" in changes and "group" not in changes:
+            call["group"] = group_under(changes["random"], model.group, model.source.columns)
         kept = {name: call[name] for name in takes if name in call}
-        return cls(function, definitions=model.curve.definitions, **kept)
+        definitions = {k: v for k, v in model.curve.definitions.items() if not is_former(k, v)}
+        return cls(function, definitions=definitions, **kept)
 
     def run(self) -> tuple[Analysis, bool]:
         """Check, build and fit, and give the warnings. Also return whether τ was a list."""

@@ -13,7 +13,7 @@ from nlqmm._core.effects import LAWS
 from nlqmm._core.nesting import Nesting
 from nlqmm._core.problem import Problem
 from nlqmm._data.columns import clean, finite_numbers
-from nlqmm._data.misreadings import label_cautions, reading_cautions
+from nlqmm._data.misreadings import event_cautions, label_cautions, reading_cautions
 from nlqmm._design import estimability
 from nlqmm._design.censoring import flags, read_response
 from nlqmm._design.encoders import Factor
@@ -31,6 +31,7 @@ class Assembly:
     With nested groups, ``random_names`` are the ``effect_names`` with their level after a bar.
     """
 
+    spec: Specification
     problem: Problem
     design: Design
     source: pd.DataFrame
@@ -65,6 +66,8 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         groups, cluster = Groups.learn(data, spec.levels, mixed=bool(spec.random))
         for name, labels in zip(groups.columns, groups.labels, strict=True):
             cautions += label_cautions(data[name], labels)
+        spec = _with_outcomes(spec, data, cluster)
+    cautions += event_cautions(frame, complete, spec.measured, int(cluster.max()) + 1)
     y, censored, bounds = read_response(
         spec.response, spec.measured, censoring, data, cluster, rounding=spec.conventions > 2
     )
@@ -124,6 +127,7 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         array.flags.writeable = False
     notes = tuple(dict.fromkeys(cautions))
     return Assembly(
+        spec,
         problem,
         design,
         source,
@@ -136,6 +140,15 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         effect_names,
         notes,
     )
+
+
+def _with_outcomes(spec: Specification, data: pd.DataFrame, cluster: Indices) -> Specification:
+    """Rule out as the measurement what is constant in each cluster, such as a baseline."""
+    if len(spec.outcomes) < 2 or spec.conventions < 3:
+        return spec
+    first = np.unique(cluster, return_index=True)[1][cluster]
+    columns = {name: finite_numbers(data, name) for name in spec.outcomes}
+    return replace(spec, solved_for=tuple(k for k, v in columns.items() if (v != v[first]).any()))
 
 
 def _canonical_order(keys: Sequence[Array]) -> Indices:
@@ -161,7 +174,9 @@ def _scatter(
     covariates = design.covariates(x, values)
     along = main_covariate(covariates, spec.curve.covariates, cluster)
     observed = np.ones(len(y), dtype=bool) if censored is None else censored == 0
-    return ScatterDesign.learn(covariates, along, terms, names, y, observed, weights)
+    learnt = ScatterDesign.learn(covariates, along, terms, names, y, observed, weights)
+    # A scatter that followed a logarithm's distance from 0 would depend on the unit.
+    return replace(learnt, height=None) if spec.logarithmic and spec.conventions > 2 else learnt
 
 
 def _names(spec: Specification, blocks: Sequence[Block]) -> list[Sequence[str]]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg, sparse
 
 from nlqmm._data.frames import name_rows
 from nlqmm._errors import DataError, SpecificationError
@@ -154,13 +155,34 @@ def _dependence(block: Array) -> list[int]:
     size = np.abs(block).max(axis=0)
     if not size.all():
         return [int(size.argmin())]
+    k, shares = _by_products(block, size) or _by_rotations(block, size)
+    if k == block.shape[1]:
+        return []
+    return [*np.flatnonzero(np.abs(shares) > 1e-6 * np.abs(shares).max()).tolist(), k]
+
+
+def _by_products(block: Array, size: Array) -> tuple[int, Array] | None:
+    """Do quickly for a factor's many sparse columns what `_by_rotations` does; None if in doubt."""
+    if np.count_nonzero(block) > 0.05 * block.size:
+        return None
+    scaled = sparse.csc_matrix(block) @ sparse.diags(1 / size)
+    scaled = scaled @ sparse.diags(1 / np.sqrt((scaled.T @ scaled).diagonal()))
+    gram = (scaled.T @ scaled).toarray()
+    r, failed = linalg.lapack.dpotrf(gram)
+    # Products square the rounding error, so a small pivot is checked on the columns themselves.
+    k = int(np.append(np.diag(r)[: failed - 1 if failed else None] < 1e-4, True).argmax())
+    if k == len(gram):
+        return k, np.zeros(0)
+    shares = linalg.cho_solve((r[:k, :k], False), gram[:k, k])
+    left = scaled[:, : k + 1] @ np.append(shares, -1)
+    return (k, shares) if np.linalg.norm(left) < _COLLINEAR else None
+
+
+def _by_rotations(block: Array, size: Array) -> tuple[int, Array]:
+    """Return the first column that the earlier ones make up, or else their number; and how."""
     r: Any = np.zeros((block.shape[1],) * 2)
     for start in range(0, len(block), 20_000):
         r = np.linalg.qr(np.vstack([r, block[start : start + 20_000] / size]), mode="r")
     r /= np.linalg.norm(r, axis=0)
-    dependent = np.abs(np.diag(r)) < _COLLINEAR
-    if not dependent.any():
-        return []
-    k = int(dependent.argmax())
-    shares = np.abs(np.linalg.solve(r[:k, :k], r[:k, k]))
-    return [*np.flatnonzero(shares > 1e-6 * shares.max()).tolist(), k]
+    k = int(np.append(np.abs(np.diag(r)) < _COLLINEAR, True).argmax())
+    return k, np.linalg.solve(r[:k, :k], r[:k, k]) if k < len(r) else np.zeros(0)

@@ -78,7 +78,8 @@ class Groups:
         labels, codes = [], []
         for name, known in zip(self.columns, self.labels, strict=True):
             own, seen = levels_of(column(frame, name))
-            labels.append(pd.Index([*known, *seen[match(seen, known) < 0]], dtype=object))
+            both = [*known, *seen[match(seen, known) < 0]]
+            labels.append(pd.Index(both, dtype=object, tupleize_cols=False))
             codes.append(np.append(match(seen, labels[-1]), -1)[own])
         old = self._keys
         if len(labels) > 1:

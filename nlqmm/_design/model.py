@@ -43,7 +43,8 @@ class BuiltModel:
     frame with its dropped rows, and the predictors' names, as ``factors`` and ``numeric``.
     """
 
-    def __init__(self, spec: Specification, parts: Assembly) -> None:
+    def __init__(self, parts: Assembly) -> None:
+        spec = parts.spec
         self.spec, self._design, self._order = spec, parts.design, parts.order
         self.formula, self.response = spec.formula, spec.response.text
         self.curve, self.linear = spec.curve, spec.linear
@@ -100,6 +101,26 @@ class BuiltModel:
             complete &= levels_of(series)[0] >= 0 if name in factors else ~np.isnan(numbers(series))
         x, values = design.read(frame if complete.all() else frame.take(np.flatnonzero(complete)))
         return NewRows(design.rows(x, values, int(complete.sum())), complete, frame.index)
+
+    def check_range(self, frame: pd.DataFrame) -> None:
+        """Warn of rows that lie beyond the fitted values by more than half of their range."""
+        for name, (low, high) in self._ranges.items():
+            values = numbers(frame[name]) if name in frame.columns and low < high else np.zeros(0)
+            if (far := np.abs(values - (low + high) / 2) > high - low).any():
+                warn(
+                    f"{name!r} is {values[far][0]:g} in {name_rows(frame.index, far)}, far outside "
+                    f"its range in the fitted data, {low:g} to {high:g}. The result there is an "
+                    "extrapolation. Check the column's unit.",
+                    DataWarning,
+                )
+
+    @cached_property
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        # A spline has a warning of its own.
+        splines = [each for each in self.spec.variables if each.function == "bs"]
+        own = {name for each in splines for name in each.argument.columns}
+        columns = {name: numbers(self.data[name]) for name in self.numeric if name not in own}
+        return {name: (values.min(), values.max()) for name, values in columns.items()}
 
     def covariate(self, name: str) -> Array:
         """Return a numeric variable (N,) of the curve or its terms, in the problem's order."""
@@ -258,4 +279,4 @@ def _build(spec: Specification, frame: pd.DataFrame) -> BuiltModel:
     parts = assemble(spec, frame)
     for message in parts.cautions:
         warn(message, DataWarning)
-    return BuiltModel(spec, parts)
+    return BuiltModel(parts)

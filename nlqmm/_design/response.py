@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from nlqmm._data.columns import numbers
-from nlqmm._data.frames import column
+from nlqmm._data.frames import column, name_rows
 from nlqmm._design.specification import Specification
-from nlqmm._errors import SpecificationError
+from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
 from nlqmm._formula.curve import Curve, compile_curve
+from nlqmm._messages import listing
 from nlqmm._typing import Array
 
 _REACH = 690.0  # the largest asinh that is searched
 _HALVINGS = 62
+_DECADES = sorted(range(-12, 13), key=abs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,12 @@ class BackTransform:
         name = spec.measured
         if spec.response.curve is None:
             return cls(name)
+        if others := spec.outcomes[1:]:
+            warn(
+                f"{spec.response.text} is solved for {name!r}, with {listing(others)} taken as "
+                "known. If another column is the measurement, write it first.",
+                DataWarning,
+            )
         curve, y = compile_curve(spec.response.text, [name]), numbers(data[name])
         value, (slope,) = curve.value_and_jacobian([y], _others(curve, data))
         usable = np.isfinite(value) & (slope != 0)
@@ -72,9 +81,9 @@ class BackTransform:
         others = _others(curve, frame)
         # Halving on this scale takes any magnitude to full precision.
         unit = 1e-150 * (abs(self.anchor) or 1.0)
-        home = curve.value([self.anchor], others)
+        anchor, home = self._anchors(curve, others, frame)
         side = np.sign(target - home)
-        near = np.full(target.shape, np.arcsinh(self.anchor / unit))
+        near = np.broadcast_to(np.arcsinh(anchor / unit), target.shape)
         far = side * direction * _REACH
         with np.errstate(all="ignore"):
             for _ in range(_HALVINGS):
@@ -85,6 +94,27 @@ class BackTransform:
                 near, far = np.where(short, middle, near), np.where(short, far, middle)
             found = np.where(np.abs(near) > _REACH - 1, near * np.inf, unit * np.sinh(near))
         return np.where(np.isnan(side), np.nan, np.where(np.abs(near) < 1, 0.0, found)).T
+
+    def _anchors(
+        self, curve: Curve, others: list[Array], frame: pd.DataFrame
+    ) -> tuple[Array, Array]:
+        """Return for each row a measurement in the left side's domain, and its value there.
+
+        The other columns may move the domain, as in log(y − base) and qlogis(y/total).
+        """
+        scaled = [sign * self.anchor * 10.0**k for k in _DECADES for sign in (1, -1)]
+        anchor, home = np.full((2, len(frame)), np.nan)
+        wanted = ~np.isnan(sum(others, np.zeros(len(frame))))
+        for guess in [*scaled, *((a + b) / 2 for a, b in combinations(others, 2))]:
+            value, (slope,) = curve.value_and_jacobian([guess], others)
+            good = wanted & np.isfinite(value) & (slope > 0 if self.rising else slope < 0)
+            anchor, home = np.where(good, guess, anchor), np.where(good, value, home)
+            if not (wanted := wanted & ~good).any():
+                return anchor, home
+        raise DataError(
+            f"{curve.text} cannot be solved for {self.name!r} at the values of "
+            f"{listing(curve.covariates)} in {name_rows(frame.index, wanted)}."
+        )
 
 
 def _others(curve: Curve, frame: pd.DataFrame) -> list[Array]:

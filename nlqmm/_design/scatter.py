@@ -30,7 +30,7 @@ class ScatterDesign:
     Attributes
     ----------
     height : float or None
-        The median size of the response, or None for a constant scale.
+        The median size of the response, or None if the scale does not follow the curve.
     along : str or None
         The covariate of the trend, which is a polynomial in its rank and so has no units.
     knots, ranks : arrays

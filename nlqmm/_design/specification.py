@@ -31,8 +31,9 @@ from nlqmm._formula.clauses import (
 from nlqmm._formula.curve import Curve, compile_curve, scan_names
 from nlqmm._formula.lexer import split
 from nlqmm._formula.parser import Syntax, parse, split_formula
-from nlqmm._formula.registry import to_saved
+from nlqmm._formula.registry import is_former, to_saved
 from nlqmm._formula.steps import named_steps
+from nlqmm._formula.structure import is_logarithm
 from nlqmm._formula.tree import CONSTANTS
 from nlqmm._messages import listing, nearest
 
@@ -46,7 +47,8 @@ class Specification:
     ``levels`` has the columns that label each level of clusters, outermost first. ``random`` has
     the terms of the innermost level, and ``outer`` those of the level above it, if there is one.
     A model that an earlier release saved keeps that release's ``conventions``, so that it gives
-    the numbers that it gave. `_storage.model` lists what differs.
+    the numbers that it gave. `_storage.model` lists what differs. ``solved_for`` are the
+    `outcomes` that the data leave, once `assemble` has seen them.
     """
 
     formula: str
@@ -59,6 +61,7 @@ class Specification:
     levels: tuple[Level, ...]
     outer: dict[str, Terms]
     conventions: int = 3
+    solved_for: tuple[str, ...] = ()
 
     @cached_property
     def scatter(self) -> Terms | None:
@@ -80,9 +83,22 @@ class Specification:
         return frozenset((*self.curve.covariates, *in_terms))
 
     @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The left side's columns that may be the measurement, as they are no predictors."""
+        return self.solved_for or tuple(n for n in self.response.columns if n not in self.predictors)
+
+    @property
     def measured(self) -> str:
-        """The left side's first column that is no predictor: conc, in log(conc/Dose)."""
-        return next(name for name in self.response.columns if name not in self.predictors)
+        """The first of those: conc, in log(conc/Dose)."""
+        return self.outcomes[0]
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether the response is a logarithm, whose zero depends on the measurement's unit."""
+        left = self.response.curve
+        return is_logarithm(self.curve.tree, set(self.curve.parameters), terms=False) or (
+            left is not None and is_logarithm(left.tree, {self.measured}, terms=True)
+        )
 
     @cached_property
     def roles(self) -> Roles:
@@ -192,7 +208,11 @@ def linear(
 
 def with_steps(definitions: Mapping[str, Any] | None, where: object, curve: str) -> dict[str, Any]:
     """Return an earlier curve's registered models, with the steps of ``where`` in place of its."""
-    models = {name: each for name, each in (definitions or {}).items() if each["parameters"]}
+    models = {
+        name: each
+        for name, each in (definitions or {}).items()
+        if each["parameters"] or is_former(name, each)
+    }
     return models | {name: to_saved(step) for name, step in named_steps(where, curve).items()}
 
 

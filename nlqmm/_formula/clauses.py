@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence, ValuesView
 from typing import NamedTuple, TypeAlias
 
 from nlqmm._errors import FormulaError, SpecificationError
@@ -77,6 +77,21 @@ def resolve_levels(
     random = [clause._replace(levels=clause.levels or tuple(levels)) for clause in random]
     used = {level for clause in random for level in clause.levels}
     return tuple(level for level in levels if level in used or not used), random
+
+
+def group_under(random: object, group: str | None, columns: Collection[object]) -> str | None:
+    """Return an earlier fit's group, unless new random effects name one that clashes with it."""
+    texts = random.values() if isinstance(random, Mapping) else random
+    named = [
+        Clause((), "1", _levels("|".join(bar), f"random={text!r}"))
+        for text in (texts if isinstance(texts, list | tuple | ValuesView) else [texts])
+        if isinstance(text, str) and (bar := split(text, "|")[1:])
+    ]
+    try:
+        resolve_levels(group, named, columns)
+    except SpecificationError:
+        return None
+    return group
 
 
 def level_text(level: Level) -> str:

@@ -50,7 +50,7 @@ class Curve:
     tree: Node = field(repr=False)
     uses: tuple[Use, ...] = field(repr=False)
     _stable: Node = field(repr=False)
-    _steps: dict[str, Definition] = field(repr=False)
+    _borrowed: dict[str, Definition] = field(repr=False)
 
     def _graph(self) -> tuple[Graph, int]:
         graph = Graph(self.parameters, self.covariates)
@@ -91,7 +91,7 @@ class Curve:
         R's models are left out, since no registered model can take their names.
         """
         models = {use.name: use.model for use in self.uses if use.name not in R_MODELS}
-        return {name: to_saved(each) for name, each in (models | self._steps).items()}
+        return {name: to_saved(each) for name, each in (models | self._borrowed).items()}
 
     def value(self, phi: Values, x: Values) -> Array:
         """Evaluate the curve.
@@ -186,7 +186,7 @@ def _compile(
         tree,
         tuple(expander.uses),
         Expander(dict(models), declared, stable=True).expand(text),
-        {name: expander.models[name] for name in expander.steps},
+        expander.borrowed,
     )
 
 

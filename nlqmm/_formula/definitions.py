@@ -1,7 +1,7 @@
 """Functions and self-starting models that are defined by formula text."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,11 @@ FUNCTIONS = {
     "ifelse": _function("test yes no", "_ifelse(test, yes, no)"),
     "pmin": _function("a b", "_min(a, b)"),
     "pmax": _function("a b", "_max(a, b)"),
-    "pnorm": _function("q", "_pnorm((q - mean)/sd)", mean=0, sd=1),
+    "pnorm": _function("q", "_pnorm((q - mean)/_scale(sd))", mean=0, sd=1),
     "dnorm": _function("x", "exp(-0.5*((x - mean)/sd)^2 - log(sd))/sqrt(2*pi)", mean=0, sd=1),
-    "qnorm": _function("p", "mean + sd*_qnorm(p)", mean=0, sd=1),
-    "plogis": _function("q", "_logistic((location - q)/scale)", location=0, scale=1),
-    "qlogis": _function("p", "location + scale*log(p/(1 - p))", location=0, scale=1),
+    "qnorm": _function("p", "mean + _scale(sd)*_qnorm(p)", mean=0, sd=1),
+    "plogis": _function("q", "_logistic((location - q)/_scale(scale))", location=0, scale=1),
+    "qlogis": _function("p", "location + _scale(scale)*log(p/(1 - p))", location=0, scale=1),
 }
 LOG_WITH_BASE = _function("x base", "log(x)/log(base)")
 
@@ -164,14 +164,13 @@ _GROWTH = {
 }
 
 
-def _compartments(count: int, route: str) -> Definition:
+def _compartments(count: int, route: str, text: str, stable: str) -> Definition:
     """Return the concentration after one dose at time 0, in log clearances and volumes.
 
     The models are in Bertrand and Mentré (2008), "Mathematical expressions of the pharmacokinetic
     and pharmacodynamic models implemented in the Monolix software". Each is a weighted sum, over
-    the rates of disposition, of the response of one compartment to the route.
+    the rates r of disposition, of the response of one compartment to the route.
     """
-    text, stable = _ROUTES[route]
     parameters: tuple[str, ...]
     if count == 1:
         parameters, steps = ("lCl", "lV"), {"k": "exp(lCl - lV)"}
@@ -196,12 +195,19 @@ def _compartments(count: int, route: str) -> Definition:
 
 
 _ROUTES = {
-    "bolus": ("exp(-{r}*t)", ""),
+    "bolus": ("(t >= 0)*exp(-{r}*pmax(t, 0))", ""),
     "oral": (
-        "exp(lKa)*(exp(-{r}*t) - exp(-exp(lKa)*t))/(exp(lKa) - {r})",
-        "exp(lKa)*t*exp(-pmin({r}, exp(lKa))*t)*_exprel(-abs({r} - exp(lKa))*t)",
+        "exp(lKa)*(exp(-{r}*pmax(t, 0)) - exp(-exp(lKa)*pmax(t, 0)))/(exp(lKa) - {r})",
+        "exp(lKa)*pmax(t, 0)*exp(-pmin({r}, exp(lKa))*pmax(t, 0))"
+        "*_exprel(-abs({r} - exp(lKa))*pmax(t, 0))",
     ),
-    "infusion": ("(-expm1(-{r}*pmin(t, Tinf)))*exp(-{r}*pmax(t - Tinf, 0))/({r}*Tinf)", ""),
+    # An infusion that takes no time is an injection.
+    "infusion": (
+        "ifelse(Tinf == 0, t >= 0, -expm1(-{r}*pmin(pmax(t, 0), Tinf))/({r}*Tinf))"
+        "*exp(-{r}*pmax(t - Tinf, 0))",
+        "ifelse(t >= Tinf, 1, ifelse(t > 0, t/Tinf, 0))*_exprel(-{r}*pmin(pmax(t, 0), Tinf))"
+        "*exp(-{r}*pmax(t - Tinf, 0))",
+    ),
 }
 _TWO_COMPARTMENTS = {
     "k10": "exp(lCl - lV1)",
@@ -211,7 +217,28 @@ _TWO_COMPARTMENTS = {
     "alpha": "(k10 + k12 + k21 + gap)/2",
     "beta": "k10*k21/alpha",
 }
-KINETIC_MODELS = {f"SS{route}{n}": _compartments(n, route) for n in (1, 2) for route in _ROUTES}
+KINETIC_MODELS = {
+    f"SS{route}{n}": _compartments(n, route, *texts)
+    for n in (1, 2)
+    for route, texts in _ROUTES.items()
+}
 
 # A user's model may take the name of any but R's, and is then used in its place.
 MODELS = R_MODELS | _DOSE_RESPONSE | _GROWTH | KINETIC_MODELS
+
+# What these names meant up to release 0.2.0, and still mean in the results that it saved: the
+# functions took a negative scale, and the compartment models were not 0 before the dose.
+_FORMER_ROUTES = {
+    "bolus": ("exp(-{r}*t)", ""),
+    "oral": tuple(text.replace("pmax(t, 0)", "t") for text in _ROUTES["oral"]),
+    "infusion": ("(-expm1(-{r}*pmin(t, Tinf)))*exp(-{r}*pmax(t - Tinf, 0))/({r}*Tinf)", ""),
+}
+FORMER = {
+    f"SS{route}{n}": _compartments(n, route, *texts)
+    for n in (1, 2)
+    for route, texts in _FORMER_ROUTES.items()
+} | {
+    name: replace(function, text=function.text.replace("_scale", ""))
+    for name, function in FUNCTIONS.items()
+    if "_scale" in function.text
+}

@@ -112,6 +112,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "_max": np.maximum,
     "_pnorm": special.ndtr,
     "_qnorm": special.ndtri,
+    "_scale": lambda a: np.where(a < 0, np.nan, a),  # of a distribution, which R refuses below 0
     "_logistic": _logistic,  # 1/(1 + exp(a))
     "_exprel": _exprel,  # (exp(a) − 1)/a
     "_power": np.power,  # with a constant exponent

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from nlqmm._errors import FormulaError
-from nlqmm._formula.definitions import FUNCTIONS, MODELS, R_MODELS, Definition
+from nlqmm._formula.definitions import FORMER, FUNCTIONS, MODELS, R_MODELS, Definition
 from nlqmm._formula.operations import OPERATIONS
 from nlqmm._formula.parser import is_name
 from nlqmm._formula.steps import named_steps
@@ -86,6 +86,9 @@ def user_models(definitions: Mapping[str, Any] | None) -> dict[str, Definition]:
         if name in MODELS and saved == to_saved(MODELS[name]):
             models.pop(name, None)
             continue
+        if is_former(name, saved):
+            models[name] = FORMER[name]
+            continue
         is_step = saved["parameters"] == saved["inputs"] == []
         step = Definition((), (), saved["expression"])
         models[name] = step if is_step else _define(name, **saved)
@@ -100,6 +103,11 @@ def to_saved(model: Definition) -> dict[str, Any]:
         "expression": model.text,
         **({"where": dict(model.where)} if model.where else {}),
     }
+
+
+def is_former(name: str, saved: Mapping[str, Any]) -> bool:
+    """Tell whether a saved definition is what a built-in name meant in an earlier release."""
+    return name in FORMER and saved == to_saved(FORMER[name])
 
 
 def starter(name: str, model: Definition) -> Callable[..., Mapping[str, float]] | None:

@@ -8,6 +8,8 @@ from nlqmm._formula.parser import Syntax, is_name, parse
 from nlqmm._formula.tree import CONSTANTS
 from nlqmm._messages import listing, nearest
 
+MAX_STEPS = 5000
+
 
 def named_steps(where: object, curve: str) -> dict[str, Definition]:
     """Check that each step uses only earlier ones, and that the curve needs them all."""
@@ -21,6 +23,8 @@ def named_steps(where: object, curve: str) -> dict[str, Definition]:
             "where must be a dict from plain names to formula text, as in "
             f"{{'ke': 'exp(lCl - lV)'}}, not {where!r:.80}."
         )
+    if len(where) > MAX_STEPS:
+        raise FormulaError(f"where= has {len(where):,} steps, and the limit is {MAX_STEPS:,}.")
     order, uses = list(where), {name: set(_names(parse(text))) for name, text in where.items()}
     needed = set(_names(parse(curve))).union(*uses.values())
     for at, name in enumerate(order):

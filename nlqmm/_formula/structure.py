@@ -35,6 +35,21 @@ def has_kinks(node: Node, names: Set[str]) -> bool:
     return node.op in _KINKS or any(has_kinks(arg, names) for arg in node.args)
 
 
+def is_logarithm(node: Node, names: Set[str], *, terms: bool) -> bool:
+    """Tell whether the tree is a multiple of a logarithm, or with ``terms`` a sum of such.
+
+    Only the parts that hold one of the names count.
+    """
+    if node.op in ("_log", "log10", "log2", "log1p"):
+        return True
+    held = [arg for arg in node.args if arg.names & names]
+    scaled = node.op == "*" or (node.op == "/" and not node.args[1].names & names)
+    linear = (scaled and len(held) == 1 and (terms or node.names == held[0].names)) or (
+        node.op == "neg" or (terms and node.op in ("+", "-"))
+    )
+    return linear and all(is_logarithm(arg, names, terms=terms) for arg in held)
+
+
 def _is_linear(node: Node, names: Set[str]) -> bool:
     if node.op == "name" or not node.names & names:
         return True

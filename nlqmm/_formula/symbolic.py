@@ -50,6 +50,7 @@ _FORMS: dict[str, Callable[..., sympy.Expr]] = {
     "_max": sympy.Max,
     "_pnorm": lambda a: (1 + sympy.erf(a / sympy.sqrt(2))) / 2,
     "_qnorm": lambda a: sympy.sqrt(2) * sympy.erfinv(2 * a - 1),
+    "_scale": lambda a: a,
     "_logistic": lambda a: 1 / (1 + sympy.exp(a)),
     "_power": operator.pow,
     "_reciprocal": lambda a: 1 / a,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlqmm._errors import FormulaError
-from nlqmm._formula.definitions import FUNCTIONS, LOG_WITH_BASE, MODELS, Definition
+from nlqmm._formula.definitions import FORMER, FUNCTIONS, LOG_WITH_BASE, MODELS, Definition
 from nlqmm._formula.operations import OPERATIONS
 from nlqmm._formula.parser import MAX_DEPTH, Syntax, parse
 from nlqmm._messages import nearest
@@ -20,6 +20,10 @@ MAX_SIZE = 10_000
 CONSTANTS = {"pi": math.pi, "TRUE": 1.0, "FALSE": 0.0}
 ELEMENTARY = tuple(name for name in OPERATIONS if name[0].isalpha() and name != "neg")
 
+_TOO_LARGE = (
+    f"With its models and steps written out, the formula has more than {MAX_SIZE} terms or "
+    f"{2 * MAX_DEPTH} levels. Compute parts of it as columns."
+)
 _INSTEAD = {"min": "pmin", "max": "pmax", "minimum": "pmin", "maximum": "pmax", "ln": "log"}
 _INSTEAD |= {"where": "ifelse", "if": "ifelse", "expit": "plogis", "logit": "qlogis"}
 
@@ -63,7 +67,7 @@ class Use(NamedTuple):
     @property
     def built_in(self) -> bool:
         """Whether the model is the package's own, and not a user's of the same name."""
-        return self.model is MODELS.get(self.name)
+        return self.model is MODELS.get(self.name) or self.model is FORMER.get(self.name)
 
 
 def leaf(name: str) -> Node:
@@ -76,7 +80,8 @@ class Expander:
     """Expands one text, and notes its names (with repeats) and its models in order.
 
     ``models`` are the user's. ``declared`` names hide constants such as pi. ``stable`` picks the
-    forms meant for computing over those meant for reading.
+    forms meant for computing over those meant for reading. The steps and the `FORMER` definitions
+    that the text needs are noted as ``borrowed``.
     """
 
     models: Mapping[str, Definition] = field(default_factory=dict)
@@ -84,11 +89,15 @@ class Expander:
     stable: bool = False
     names: list[str] = field(default_factory=list)
     uses: list[Use] = field(default_factory=list)
-    steps: dict[str, Node] = field(default_factory=dict)
+    borrowed: dict[str, Definition] = field(default_factory=dict)
+    _steps: dict[str, Node] = field(default_factory=dict)
 
     def expand(self, text: str, scope: Mapping[str, Node] | None = None) -> Node:
         """Return the tree of a user's text, or of a definition's with its arguments in scope."""
-        return self._walk(parse(text), scope)
+        try:
+            return self._walk(parse(text), scope)
+        except RecursionError:  # a chain of steps, whose depth is known only on the way back
+            raise FormulaError(_TOO_LARGE) from None
 
     def _walk(self, syntax: Syntax, scope: Mapping[str, Node] | None) -> Node:
         text = syntax.text
@@ -98,9 +107,9 @@ class Expander:
             if scope is not None and text in scope:
                 return scope[text]
             if scope is None and (step := self.models.get(text)) and not step.arguments:
-                if text not in self.steps:
-                    self.steps[text] = self.expand(step.text)
-                return self.steps[text]
+                if text not in self._steps:
+                    self._steps[text], self.borrowed[text] = self.expand(step.text), step
+                return self._steps[text]
             hidden = scope is None and (syntax.kind == "quoted" or text in self.declared)
             if text in CONSTANTS and not hidden:
                 return Node("number", name=text, constant=CONSTANTS[text])
@@ -119,7 +128,9 @@ class Expander:
             return reduce(lambda a, b: _apply("_" + name[1:], [a, b]), args)
         own = self.models.get(name)
         definition = FUNCTIONS.get(name) or MODELS.get(name) or own
-        if scope is None and own is not None and own.parameters:
+        if own is not None and own is FORMER.get(name):
+            definition = self.borrowed[name] = own
+        elif scope is None and own is not None and own.parameters:
             definition = own
         if definition is None:
             raise _unknown(name, self.models)
@@ -147,14 +158,13 @@ def _apply(op: str, args: list[Node]) -> Node:
     names = frozenset().union(*[arg.names for arg in args])
     size, depth = 1 + sum(arg.size for arg in args), 1 + max(arg.depth for arg in args)
     if size > MAX_SIZE or depth > 2 * MAX_DEPTH:
-        raise FormulaError(
-            f"With its models written out, the formula has more than {MAX_SIZE} terms or "
-            f"{2 * MAX_DEPTH} levels. Compute parts of it as columns."
-        )
+        raise FormulaError(_TOO_LARGE)
     constant = None
     if not names:
         with np.errstate(all="ignore"):
             constant = float(OPERATIONS[op](*[np.float64(arg.constant) for arg in args]))
+        if op == "_scale" and not math.isfinite(constant):
+            raise FormulaError("A distribution's sd or scale cannot be negative.")
         if not math.isfinite(constant):
             shown = [f"{arg.constant:g}" for arg in args]
             call = f"{op.lstrip('_')}({', '.join(shown)})"

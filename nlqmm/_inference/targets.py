@@ -154,18 +154,19 @@ def prediction_rows(
                 if problem.q
                 else "given= is for learning a cluster's random effects, and this fit has none."
             )
-        seen, labelled = _labelled(groups, as_frame(given), frame)
+        seen, labelled = _labelled(groups, as_frame(given), frame, own_level)
         groups, known, fitted = _with_given(model, groups, seen)
     clusters, own = np.full(len(frame), -1), np.zeros(len(frame), dtype=bool)
     if groups is not None and depth:
         clusters = groups.codes(labelled, units=not own_level)
         if unseen == "raise" and (clusters < 0).any():
-            raise _unknown(groups.columns[: None if own_level else 1], labelled, clusters, forecast)
+            raise _unknown(groups, labelled, clusters < 0, own_level, forecast)
         own = (clusters >= 0) & own_level
         if known.nesting is not None:
             units = groups.codes(labelled, units=True)
             clusters = np.where(own, clusters, np.append(known.nesting.offsets, -1)[units])
     new = model.encode(frame, effects=forecast or bool((clusters >= 0).any()), scatter=forecast)
+    model.check_range(frame)
     source = np.where(new.complete, np.cumsum(new.complete) - 1, -1)
     return PredictionRows(
         new.rows, clusters[new.complete], own[new.complete], known, fitted, frame, source
@@ -173,28 +174,32 @@ def prediction_rows(
 
 
 def _unknown(
-    columns: tuple[str, ...], frame: pd.DataFrame, clusters: Indices, forecast: bool
+    groups: Groups, frame: pd.DataFrame, unknown: Array, own_level: bool, forecast: bool
 ) -> DataError:
-    if forecast:
-        meaning, advice = "the population's centiles", "Pass level=0 for the population's centiles"
-    else:
-        meaning = "the curve with the random effects at zero"
-        advice = "Pass level=0 to set them to zero in every row, or unseen='zero' to do so in these"
+    """Say why some rows have no random effects, and which level keeps all that is known of them."""
+    columns = groups.columns[: None if own_level else 1]
+    meaning = "the population's centiles" if forecast else "the curve with the random effects at zero"
+    advice = f"level=0 for {meaning}"
+    if groups.nested and (outer := groups.codes(frame, units=True)[unknown] >= 0).any():
+        known = f"level=1 for a new {columns[1]!r} in a known {columns[0]!r}"
+        advice = known if outer.all() else f"{known}, and for the other rows {advice}"
     if absent := [name for name in columns if name not in frame.columns]:
         return DataError(
             f"Predicting with random effects (level={len(columns)}) needs the group column "
-            f"{absent[0]!r}. Add it, or pass level=0 for {meaning}."
+            f"{absent[0]!r}. Add it, or pass {advice}."
         )
-    labels = [frame[name].iloc[np.flatnonzero(clusters < 0)[:1]].tolist()[0] for name in columns]
+    if not forecast:
+        advice += ", or unseen='zero' to set only the unknown effects to zero"
+    labels = [frame[name].iloc[np.flatnonzero(unknown)[:1]].tolist()[0] for name in columns]
     return DataError(
-        f"In {np.sum(clusters < 0)} of the new rows, {':'.join(columns)!r} is not a cluster of the "
-        f"fit (such as {':'.join(map(repr, labels))}), so there are no random effects for it. "
-        f"{advice}. Or pass some of that cluster's own measurements as given=."
+        f"In {unknown.sum()} of the new rows, {':'.join(columns)!r} is not a cluster of the fit "
+        f"(such as {':'.join(map(repr, labels))}), so there are no random effects for it. "
+        f"Pass {advice}. Or pass some of that cluster's own measurements as given=."
     )
 
 
 def _labelled(
-    groups: Groups, given: pd.DataFrame, frame: pd.DataFrame
+    groups: Groups, given: pd.DataFrame, frame: pd.DataFrame, own_level: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Give both frames every group column. One may lack it if the other is of a single cluster."""
     if not len(given):
@@ -203,7 +208,8 @@ def _labelled(
         )
     for name in groups.columns:
         having = [each for each in (given, frame) if name in each.columns]
-        if len(having) < 2:
+        unused = not own_level and name != groups.columns[0] and name in given.columns
+        if len(having) < 2 and not unused:
             labels = levels_of(having[0][name])[1] if having else pd.Index([_UNNAMED])
             if len(labels) != 1:
                 has, lacks = ("given=", "newdata") if name in given else ("newdata", "given=")
@@ -211,7 +217,10 @@ def _labelled(
                     f"{has} has {len(labels)} labels in the group column {name!r}, but {lacks} "
                     "has no such column. Add it, to say which rows belong together."
                 )
-            given, frame = (each.assign(**{name: labels[0]}) for each in (given, frame))
+            given, frame = (
+                each if name in each.columns else each.assign(**{name: labels.repeat(len(each))})
+                for each in (given, frame)
+            )
     return given, frame
 
 

@@ -15,7 +15,9 @@ data          The used columns, with the dropped rows: a frame as `tables` descr
 notes         The warnings that the data gave, as sentences
 first_coding  Whether its terms are coded as in release 0.1.0, which `encoders.learn` describes
 conventions   1, 2 or 3, for a model that was first fitted by release 0.1, by 0.2 or later. Before
-              3, a float32 value is compared with its limit as a float64
+              3, a float32 value is compared with its limit as a float64, the scatter of a logarithm
+              may follow the curve, the measured column is the left side's first, and the `FORMER`
+              definitions hold
 fixed_names   The coefficients, in the order of β
 random_names  The random effects, in the order of u
 clusters      The clusters' labels in the order of the effects, or null with no group. Text and
@@ -36,6 +38,8 @@ from nlqmm._design.assembly import Assembly, assemble
 from nlqmm._design.encoders import Factor
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import LoadError
+from nlqmm._formula.definitions import FORMER, FUNCTIONS
+from nlqmm._formula.registry import to_saved
 from nlqmm._storage.tables import dump_frame, dump_value, load_frame, load_value
 
 
@@ -68,10 +72,10 @@ def load_model(saved: Mapping[str, Any]) -> BuiltModel:
         spec = specification.linear(saved["formula"], frame, options["random"], options)
     else:
         effects = options["fixed"], options["random"]
-        declared = saved["parameters"], saved["mixed"], saved["definitions"]
+        declared = saved["parameters"], saved["mixed"], _definitions(saved, conventions)
         spec = specification.nonlinear(saved["formula"], frame, *effects, options, *declared)
     spec = replace(spec, conventions=conventions)
-    model = BuiltModel(spec, _with_saved_names(assemble(spec, frame), saved))
+    model = BuiltModel(_with_saved_names(assemble(spec, frame), saved))
     # Version 1 kept no warnings about the data, so those that its columns show stand in.
     if "notes" in saved:
         if not all(isinstance(note, str) for note in saved["notes"]):
@@ -86,6 +90,12 @@ def load_model(saved: Mapping[str, Any]) -> BuiltModel:
         if not same:
             raise LoadError(f"The saved {key} do not match the saved data: the file is damaged.")
     return model
+
+
+def _definitions(saved: Mapping[str, Any], conventions: int) -> Any:
+    """Add the earlier meanings of functions, which files held only from release 0.3 on."""
+    former = {k: to_saved(each) for k, each in FORMER.items() if k in FUNCTIONS and conventions < 3}
+    return former | saved["definitions"]
 
 
 def _with_saved_names(parts: Assembly, saved: Mapping[str, Any]) -> Assembly:
