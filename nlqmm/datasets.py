@@ -21,6 +21,9 @@ _FACTORS: dict[str, dict[str, list[str] | None]] = {
         "Treatment": ["nonchilled", "chilled"],
     },
     "orthodont": {"Subject": None, "Sex": ["Male", "Female"]},
+    "phenobarb": {"Subject": None, "Apgar": None, "ApgarInd": None},
+    "chickweight": {"Chick": None, "Diet": None},
+    "ovary": {"Mare": None},
 }
 
 

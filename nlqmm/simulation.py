@@ -197,7 +197,10 @@ def study(
     _scenario(scenario)
     known = [name for name, each in ESTIMATORS.items() if each.quantile]
     methods = [check_choice("method", name, known) for name in check_names("methods", methods)]
-    levels, seeds = check_tau(taus)[0], range(check_whole("replicates", replicates, 1, _MOST_REPLICATES))
+    levels, seeds = (
+        check_tau(taus)[0],
+        range(check_whole("replicates", replicates, 1, _MOST_REPLICATES)),
+    )
     wanted = [(scenario, method, tau, r) for r in seeds for method in methods for tau in levels]
     path = None if checkpoint is None else Path(checkpoint)
     done = _resume(path) if path and path.exists() else {}

@@ -12,6 +12,9 @@ SETS = {
     "loblolly": (84, "Seed", 14, "height", 2718.61),
     "co2": (84, "Plant", 12, "uptake", 2285.9),
     "orthodont": (108, "Subject", 27, "distance", 2594.5),
+    "phenobarb": (744, "Subject", 59, "conc", 3964.3),
+    "chickweight": (578, "Chick", 50, "weight", 70411),
+    "ovary": (308, "Mare", 11, "follicles", 3707),
 }
 
 
@@ -26,6 +29,8 @@ def test_contents_match_r(name):
     assert len(data) == rows
     assert len(data[group].cat.categories) == clusters
     assert data[response].sum() == pytest.approx(total, rel=1e-10)
+    if name == "phenobarb":  # a row holds either a dose or a sample
+        assert (data.pop("dose").isna() != data.pop("conc").isna()).all()
     assert data.notna().all(axis=None)
 
 

@@ -101,7 +101,8 @@ def event_cautions(frame: pd.DataFrame, used: Array, response: str, clusters: in
     found = {
         str(name).upper(): np.nan_to_num(pd.to_numeric(cells.astype(object), errors="coerce"))
         for name, cells in frame.items()
-        if str(name).upper() in ("EVID", "MDV", "AMT", "ADDL", "SS") and cells.dtype.kind in "biufOU"
+        if str(name).upper() in ("EVID", "MDV", "AMT", "ADDL", "SS")
+        and cells.dtype.kind in "biufOU"
     }
     if not found.keys() & {"EVID", "MDV", "AMT"}:
         return

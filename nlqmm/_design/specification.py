@@ -85,7 +85,9 @@ class Specification:
     @property
     def outcomes(self) -> tuple[str, ...]:
         """The left side's columns that may be the measurement, as they are no predictors."""
-        return self.solved_for or tuple(n for n in self.response.columns if n not in self.predictors)
+        return self.solved_for or tuple(
+            n for n in self.response.columns if n not in self.predictors
+        )
 
     @property
     def measured(self) -> str:

@@ -178,7 +178,9 @@ def _unknown(
 ) -> DataError:
     """Say why some rows have no random effects, and which level keeps all that is known of them."""
     columns = groups.columns[: None if own_level else 1]
-    meaning = "the population's centiles" if forecast else "the curve with the random effects at zero"
+    meaning = (
+        "the population's centiles" if forecast else "the curve with the random effects at zero"
+    )
     advice = f"level=0 for {meaning}"
     if groups.nested and (outer := groups.codes(frame, units=True)[unknown] >= 0).any():
         known = f"level=1 for a new {columns[1]!r} in a known {columns[0]!r}"

@@ -42,7 +42,7 @@ from nlqmm._errors import LoadError
 from nlqmm._storage.periods import dump_period, load_period
 
 _DTYPES = re.compile(
-    r"(?:u?int|U?Int)(?:8|16|32|64)|[fF]loat(?:32|64)|bool|boolean|string|object"
+    r"(?:u?int|U?Int)(?:8|16|32|64)|[fF]loat(?:32|64)|float16|bool|boolean|string|object"
     r"|(?:datetime|timedelta)64\[[mun]?s\]|datetime64\[[mun]?s, [A-Za-z][\w/+-]*\]"
 )
 
@@ -61,7 +61,7 @@ def dump_frame(frame: pd.DataFrame) -> dict[str, Any]:
 def load_frame(saved: Mapping[str, Any]) -> pd.DataFrame:
     """Return the frame that `dump_frame` saved."""
     try:
-        columns = {name: pd.Series(_load_array(each)) for name, each in saved["columns"].items()}
+        columns = {name: _load_column(each) for name, each in saved["columns"].items()}
         if len({len(each) for each in columns.values()}) != 1:
             raise ValueError("the columns differ in length")
         frame, index = pd.DataFrame(columns), saved["index"]
@@ -93,6 +93,12 @@ def dump_array(array: pd.Series | pd.Index) -> dict[str, Any]:
     if not (isinstance(dtype, np.dtype) and dtype.kind in "biuf" and np.isfinite(array).all()):
         values = [dump_value(value) for value in values]
     return {"dtype": name if _DTYPES.fullmatch(name) else "infer", "values": values}
+
+
+def _load_column(saved: Mapping[str, Any]) -> pd.Series:
+    if saved["dtype"] == "float16":  # which no index can hold
+        return pd.Series(_load_array({**saved, "dtype": "float32"})).astype("float16")
+    return pd.Series(_load_array(saved))
 
 
 def _load_array(saved: Mapping[str, Any]) -> pd.Index:

@@ -140,7 +140,7 @@ def test_an_event_table_is_not_taken_for_samples_in_silence():
 def test_a_wide_factor_s_dependence_is_named():
     data = pd.DataFrame({"f": np.repeat(np.arange(200), 2), "y": RNG.random(400)})
     data = data.assign(z=1.0 * data.f.isin([3, 7]), g=data.f // 10)
-    with pytest.raises(nlqmm.SpecificationError, match=r"of z is .* factor\(f\)3, factor\(f\)7\. "):
+    with pytest.raises(nlqmm.SpecificationError, match=r"of z is .* of \S+T.3], \S+T.7]\. "):
         build_linear_model("y ~ factor(f) + z", data, group="g")
     for slip in (1e-5, 1e-2):
         near = data.assign(z=data.z + slip * (data.index == 0))
