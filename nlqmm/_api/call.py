@@ -1,5 +1,6 @@
 """From a call's arguments to its fits: the one path that every estimator and `update` take."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -203,3 +204,8 @@ def _print_history(view: FitView) -> None:
     print(f"Convergence record ({view.method}{level})")
     print(view.history.to_string())
     print(view.message)
+    print("Tries of the search")
+    for stage, rows, start, loglik, failure in view.fit.estimate.tries:
+        reached = f"log-likelihood {loglik:.2f}" if math.isfinite(loglik) else "failed"
+        values = ", ".join(f"{value:.4g}" for value in start)
+        print(f"{stage}, on {rows} rows, from ({values}): {reached}. {failure}".rstrip())

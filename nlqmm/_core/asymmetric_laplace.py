@@ -22,6 +22,7 @@ class AsymmetricLaplace:
     tau: float
     scale: float
     width: float = 0.0
+    kinked = True
 
     @property
     def parameters(self) -> Array:

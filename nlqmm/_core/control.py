@@ -29,10 +29,11 @@ class Control:
         for β and Σ apart. ``"bfgs"`` is the paper's route, and restarts with Nelder-Mead if it
         fails.
     nodes : int, optional
-        Default method: the integration nodes for each cluster, at least 8 for each random effect.
-        By default the fit adds nodes until its check on fresh ones passes.
+        The integration nodes for each cluster, from 16 to 16384, and at least 8
+        for each random effect. By default the fit adds nodes until its check on fresh ones passes.
     verbose : bool, default False
-        Print the convergence record after the fit.
+        After the fit, print its convergence record, and each try of the search: its stage, its
+        start, and the log-likelihood that it reached or the reason that it failed.
     """
 
     tol: float = 1e-4

@@ -36,6 +36,10 @@ class ErrorModel(Protocol):
         """σ."""
 
     @property
+    def kinked(self) -> bool:
+        """Whether it is a working density with a kink, which needs smoothing and more nodes."""
+
+    @property
     def width(self) -> float:
         """The window over which a kink in the density is smoothed, in units of σ."""
 

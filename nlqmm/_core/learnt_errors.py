@@ -46,6 +46,7 @@ class LearntErrors:
     sds: Array
     reach: Array
     height: float | None
+    kinked = False
     width = 0.0
     score_unit = 1.0
 
@@ -229,4 +230,5 @@ class LearntErrors:
         information[:, 1:4] += cross.T
         information[1:4, 1:4] = spare * each[1:, 1:]
         slopes = self._values[1]
-        return information * np.outer(slopes, slopes) + np.diag(np.append(0.0, self.sds**-2))
+        penalty = np.append(0.0, problem.penalty_weight / self.sds**2)
+        return information * np.outer(slopes, slopes) + np.diag(penalty)

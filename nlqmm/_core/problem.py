@@ -113,6 +113,8 @@ class Problem(Rows):
         The groups in which the clusters lie, if there are two levels.
     bounds : (N, 2) array or None
         The `limits` of every row, censored or not, if the model has any.
+    weight_unit : float
+        The user's weight that a weight of 1 stands for.
     """
 
     y: Array
@@ -123,6 +125,7 @@ class Problem(Rows):
     censored: Array | None = None
     nesting: Nesting | None = None
     bounds: Array | None = None
+    weight_unit: float = 1.0
 
     @property
     def form(self) -> Structure:
@@ -208,6 +211,30 @@ class Problem(Rows):
     def resolution(self) -> float:
         """The size of residual below which a fit is exact but for rounding."""
         return 1e-13 * float(np.abs(self.y).max())
+
+    @property
+    def penalty_weight(self) -> float:
+        """The weight of a penalty, which is that of one copy. Small weights are not copies."""
+        return 1 / max(self.weight_unit, 1.0)
+
+    def in_usual_weights(self) -> Problem:
+        """Return it with weights near 1, so that tolerances in log-likelihood keep their sense."""
+        unit = float(self.weights @ self.weights / self.weights.sum())
+        if 0.5 < unit < 5:
+            return self
+        return replace(self, weights=self.weights / unit, weight_unit=unit)
+
+    def means(self, beta: Array) -> Array:
+        """Return each parameter's mean (s,) over the rows."""
+        return np.array([self.row_weights @ phi for phi in self.phi(beta)]) / self.total
+
+    def copies(self, count: int) -> Problem:
+        """Return so many copies of the problem, one after another."""
+        if count == 1:
+            return self
+        copies = self.take(np.tile(np.arange(len(self.sizes)), count))
+        groups = (np.arange(count)[:, None] * self.n_units + self.unit).ravel()
+        return replace(copies, nesting=self.nesting and replace(self.nesting, group=groups))
 
     def pooled(self) -> Problem:
         """Return the problem without its random effects."""

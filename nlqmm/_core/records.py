@@ -1,36 +1,17 @@
 """What an estimator is given, and what it returns."""
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from nlqmm._core.control import Control
+from nlqmm._core.findings import Finding
 from nlqmm._core.learnt_errors import LearntErrors
 from nlqmm._core.problem import Problem
 from nlqmm._typing import Array
 
-# Each kind of flag, and what its ``index`` counts: see `Flag`.
-FLAG_INDEX = {
-    "zero_variance": "random",
-    "perfect_correlation": "random",
-    "collapsed": "random",
-    "thin_tail": "count",
-    "unidentified": "fixed",
-    "several_peaks": "random",
-    "outlier": "row",
-    "fallback": "random",
-    "beyond_limits": "random",
-    "ties": "random",
-    "confounded": "random",
-    "rival": "fixed",
-    "reversed": "fixed",
-    "mirror": "fixed",
-    "misfit": "random",
-    "rough_integral": "random",
-    "uneven_scatter": "random",
-    "few_rows": "random",
-}
+Kind = TypeVar("Kind", bound=Finding)
 
 
 @dataclass(frozen=True)
@@ -80,38 +61,14 @@ class Step(NamedTuple):
     nodes: int = 0
 
 
-@dataclass(frozen=True)
-class Flag:
-    """A caveat about an estimate, for a later stage to put into words.
+class Try(NamedTuple):
+    """One fit of a search: its stage, rows and start (p,), what it reached, and why it failed."""
 
-    ``zero_variance``: the random effects in ``index`` have no variance.
-    ``perfect_correlation``: those in ``index`` are linearly dependent.
-    ``collapsed``: the paper's algorithm shrank those in ``index`` to nearly nothing.
-    ``thin_tail``: only ``index[0]`` rows are expected beyond the curve.
-    ``unidentified``: the data barely determine the fixed effects in ``index``.
-    ``several_peaks``: some clusters fit in two distant ways, so the maximum may be a local one.
-    ``outlier``: the row at ``index[0]`` holds most of the loss.
-    ``beyond_limits``: the curve lies beyond a limit of measurement at ``values[0]`` of the rows.
-    ``ties``: the curve sits on the response ``values[0]``, which ``values[1]`` of the rows share.
-    ``uneven_scatter``: the scatter varies ``values[0]``-fold, though the method holds it constant.
-    ``few_rows``: clusters of ``values[0]`` rows are too small for the method at this level.
-    ``confounded``: the design cannot separate the variances of the random effects in ``index``,
-    nor the residual one if ``values[0]`` is 1.
-    ``rival``: another maximum is ``values[0]`` lower, and has ``values[1:]`` for the fixed effects
-    in ``index``.
-    ``reversed``: the same, for a maximum further behind that has the expected orientation.
-    ``mirror``: the fixed effects in ``index`` give the very same model at ``values``.
-    ``misfit``: a smoother along the covariate ``detail`` removes ``values[0]`` of the loss.
-    ``rough_integral``: the log-likelihood has an integration error of ``values[0]``.
-    ``fallback``: a starting fit failed; ``detail`` is a sentence on what replaced it.
-
-    ``values`` are any numbers that the words need.
-    """
-
-    kind: str
-    index: tuple[int, ...] = ()
-    detail: str = ""
-    values: tuple[float, ...] = ()
+    stage: str
+    rows: int
+    start: Array
+    loglik: float
+    failure: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +91,9 @@ class Estimate:
     message : str
         A sentence on why the estimator stopped.
     history : tuple of Step
-    flags : tuple of Flag
+    findings : tuple of Finding
+    tries : tuple of Try
+        The search that led to it. A saved result does not keep this.
     cov_beta : (p, p) array or None
         The model-based covariance of β; only the mean models have one.
     extra : dict
@@ -145,6 +104,8 @@ class Estimate:
         The errors of a full model, which describes the whole distribution of the response.
     full, loadings : Estimate and (q,) array, or None
         The full model from which a calibrated level was made, and the diagonal of its Λ.
+    penalty : float
+        What the fit took from ``loglik`` to keep the errors moderate. It is not saved.
     """
 
     beta: Array
@@ -157,7 +118,8 @@ class Estimate:
     converged: bool
     message: str
     history: tuple[Step, ...]
-    flags: tuple[Flag, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    tries: tuple[Try, ...] = ()
     cov_beta: Array | None = None
     extra: dict[str, float] = field(default_factory=dict)
     nodes: int | None = None
@@ -165,6 +127,16 @@ class Estimate:
     errors: LearntErrors | None = None
     full: "Estimate | None" = None
     loadings: Array | None = None
+    penalty: float = 0.0
+
+    @property
+    def full_model(self) -> "Estimate":
+        """The estimate that learnt the clusters: a calibrated level's ``full``, or else itself."""
+        return self.full or self
+
+    def finding(self, *kinds: type[Kind]) -> Kind | None:
+        """Return the first finding of one of these kinds."""
+        return next((each for each in self.findings if isinstance(each, kinds)), None)
 
 
 class Draw(NamedTuple):

@@ -101,7 +101,7 @@ class Analysis:
     @property
     def has_linear_bootstrap(self) -> bool:
         """Whether the estimator has smooth scores to take a Newton step on."""
-        return estimator_for(self.model.problem, self.fits[0].settings).shortcut is not None
+        return estimator_for(self.model.problem, self.fits[0].settings).errors_of is not None
 
     def announce(self) -> None:
         """Give the bootstrap's warnings."""

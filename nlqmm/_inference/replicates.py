@@ -8,8 +8,9 @@ import numpy as np
 
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw, Estimate, Fit
-from nlqmm._errors import NlqmmError
-from nlqmm._estimation.driver import estimate_levels
+from nlqmm._errors import EstimationError, NlqmmError
+from nlqmm._estimation.estimators.table import estimator_for
+from nlqmm._estimation.numerics import attempts
 from nlqmm._estimation.replicates.refit import refit, shortcut_for
 from nlqmm._estimation.starts.starters import starter_hints
 from nlqmm._typing import Indices
@@ -70,11 +71,18 @@ class Replicator:
         warm: bool,
         linear: bool = False,
     ) -> None:
+        problem = problem.in_usual_weights() if fits[0].settings.tau else problem
         self.problem, self.seed, self.strata, self.warm = problem, seed, strata, warm
         # A registered starter is asked here, since workers do not have it.
         self.hints = {} if warm else starter_hints(problem)
         self.sets = [fits] if fits[0].estimate.full else [(fit,) for fit in fits]
-        self.shortcuts = [shortcut_for(problem, s, linear) if warm else None for s in self.sets]
+        found = [attempt(shortcut_for, problem, s, linear) if warm else None for s in self.sets]
+        if linear and any(isinstance(each, str) for each in found):
+            raise EstimationError(
+                "The likelihood cannot be expanded about this estimate, so there is no linear "
+                "bootstrap. Call bootstrap(), which refits."
+            )
+        self.shortcuts = [None if isinstance(each, str) else each for each in found]
 
     def __call__(self, replicate: int) -> tuple[Outcome, ...]:
         """Refit every fit to one resample."""
@@ -94,7 +102,9 @@ class Replicator:
         if isinstance(outcome := _outcome(full), str):
             return [outcome] * len(fits)
         sample, taus = self.problem.resample(counts), [fit.settings.level for fit in fits]
-        levels = attempt(estimate_levels, sample, Fit(settings, start, full), taus, False)
+        at_levels = estimator_for(sample, settings).at_levels
+        assert at_levels is not None
+        levels = attempt(at_levels, sample, Fit(settings, start, full), taus, True)
         return [levels] * len(taus) if isinstance(levels, str) else list(map(_outcome, levels))
 
     def _refit(self, fit: Fit, counts: Indices) -> Estimate:
@@ -103,12 +113,8 @@ class Replicator:
 
 def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
     """Return what a function gives, or the reason for its failure."""
-    try:
-        return function(*arguments)
-    except NlqmmError as error:
-        return str(error)
-    except (np.linalg.LinAlgError, ArithmeticError) as error:
-        return f"A numerical step failed ({error})."
+    found = attempts.attempt(function, *arguments)
+    return str(found) if isinstance(found, NlqmmError) else found
 
 
 def _outcome(new: Estimate | str) -> Outcome:

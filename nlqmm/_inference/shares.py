@@ -4,8 +4,8 @@ import numpy as np
 
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Fit
+from nlqmm._estimation.estimators.quadrature import error_model_of
 from nlqmm._estimation.quadrature.nodes import FIRST_NODES
-from nlqmm._estimation.quadrature.posterior import error_model_of
 from nlqmm._estimation.quadrature.shards import nodes_at, place_for
 from nlqmm._typing import Array
 

@@ -6,17 +6,19 @@ import numpy as np
 
 from nlqmm._checks import check_choice, check_whole
 from nlqmm._core.control import Control
+from nlqmm._core.findings import Finding
 from nlqmm._core.layout import EXTRA, SCATTER_TERM
 from nlqmm._core.learnt_errors import LearntErrors
 from nlqmm._core.options import check_tau
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import FLAG_INDEX, Draw, Estimate, Fit, Flag, Settings, Start, Step
+from nlqmm._core.records import Draw, Estimate, Fit, Settings, Start, Step
 from nlqmm._errors import LoadError
 from nlqmm._estimation.estimators.table import ESTIMATORS
 from nlqmm._inference.analysis import EDITION, Analysis
 from nlqmm._inference.bootstrap import Options
 from nlqmm._inference.replicates import Outcome
 from nlqmm._inference.spread import INTERVALS
+from nlqmm._storage.findings import KINDS, load_finding
 from nlqmm._storage.model import load_model
 from nlqmm._typing import Array
 
@@ -96,7 +98,7 @@ def _estimate(entry: Any, problem: Problem) -> Estimate:
         converged=_get(entry, "converged", bool),
         message=_get(entry, "message", str),
         history=history,
-        flags=tuple(_flag(flag, problem) for flag in _get(entry, "flags", list)),
+        findings=tuple(_finding(flag, problem) for flag in _get(entry, "flags", list)),
         cov_beta=cov_beta,
         extra=_extra(entry),
         nodes=None if entry["nodes"] is None else _count(entry, "nodes"),
@@ -107,15 +109,14 @@ def _estimate(entry: Any, problem: Problem) -> Estimate:
     )
 
 
-def _flag(entry: Any, problem: Problem) -> Flag:
-    kind = check_choice("kind", entry["kind"], tuple(FLAG_INDEX))
+def _finding(entry: Any, problem: Problem) -> Finding:
+    kind = check_choice("kind", entry["kind"], tuple(KINDS))
     index = tuple(check_whole("index", at, 0) for at in _get(entry, "index", list))
-    counted = FLAG_INDEX[kind]
-    _require(len(index) == 1 or counted not in ("count", "row"), "index")
-    size = {"fixed": problem.p, "random": problem.q, "row": len(problem.y), "count": np.inf}
-    _require(all(at < size[counted] for at in index), "index")
-    values = _array(entry, "values", len(_get(entry, "values", list)), finite=False)
-    return Flag(kind, index, _get(entry, "detail", str), tuple(values.tolist()))
+    values = _array(entry, "values", len(_get(entry, "values", list)), finite=False).tolist()
+    found = load_finding(kind, index, _get(entry, "detail", str), values, problem)
+    _require(found, "index")
+    assert found is not None
+    return found
 
 
 def _restore_bootstrap(analysis: Analysis, entry: Any) -> None:

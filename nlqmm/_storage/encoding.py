@@ -13,6 +13,7 @@ import numpy as np
 from nlqmm._core.records import Estimate, Settings, Start
 from nlqmm._inference.analysis import Analysis
 from nlqmm._inference.replicates import Outcome
+from nlqmm._storage.findings import dump_finding
 from nlqmm._storage.model import dump_model
 
 
@@ -65,10 +66,7 @@ def _estimate(estimate: Estimate) -> dict[str, Any]:
         "converged": estimate.converged,
         "message": estimate.message,
         "history": history,
-        "flags": [
-            {"kind": f.kind, "index": f.index, "detail": f.detail, "values": f.values}
-            for f in estimate.flags
-        ],
+        "flags": list(map(dump_finding, estimate.findings)),
         "cov_beta": estimate.cov_beta,
         "extra": estimate.extra,
         "nodes": estimate.nodes,

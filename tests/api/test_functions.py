@@ -11,7 +11,7 @@ import pytest
 
 import nlqmm
 from nlqmm._api.call import ARGUMENTS
-from nlqmm._core.records import Flag
+from nlqmm._core import findings
 from nlqmm._estimation import driver as fitting
 
 LOGISTIC = "circumference ~ SSlogis(age, Asym, xmid, scal)"
@@ -129,18 +129,18 @@ def test_non_convergence_warns_at_the_callers_line(trees):
 @pytest.mark.parametrize(
     ("flag", "words", "warns"),
     [
-        (Flag("zero_variance", (1,)), "zero for xmid", False),
-        (Flag("perfect_correlation", (0, 1)), "Asym and xmid are perfectly", False),
-        (Flag("fallback", detail="Something else was used."), "Something else", False),
-        (Flag("collapsed", (0,)), "of Asym collapsed", True),
-        (Flag("thin_tail", (2,)), "Only 2 rows", True),
-        (Flag("unidentified", (2,)), "barely determine scal", True),
+        (findings.ZeroVariance((1,)), "zero for xmid", False),
+        (findings.PerfectCorrelation((0, 1)), "Asym and xmid are perfectly", False),
+        (findings.Fallback("Something else was used."), "Something else", False),
+        (findings.Collapsed((0,)), "of Asym collapsed", True),
+        (findings.ThinTail(2), "Only 2 rows", True),
+        (findings.Undetermined((2,)), "barely determine scal", True),
     ],
 )
 def test_flags_become_notes_and_the_grave_ones_warn(trees, monkeypatch, flag, words, warns):
     estimate = fitting.estimate
     monkeypatch.setattr(
-        fitting, "estimate", lambda *a: replace(estimate(*a), flags=(flag,), converged=True)
+        fitting, "estimate", lambda *a: replace(estimate(*a), findings=(flag,), converged=True)
     )
     arguments = {"random": "Asym + xmid ~ 1", "group": "Tree"}
     if warns:

@@ -8,10 +8,10 @@ from cases import CASES, CURVES, SOYBEAN, arguments, response
 from numpy.testing import assert_allclose
 
 import nlqmm
+from nlqmm._estimation.estimators.pilot import cold_pilot
 from nlqmm._estimation.quadrature import integrand
 from nlqmm._estimation.quadrature.ascent import Ascent
 from nlqmm._estimation.quadrature.nodes import rule
-from nlqmm._estimation.quadrature.pilot import cold_pilot
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlqmm.EstimateWarning")
 

@@ -14,7 +14,7 @@ from start_cases import problem_of
 import nlqmm
 from nlqmm._api.base import views_of
 from nlqmm._estimation.estimators import quadrature as default
-from nlqmm._estimation.numerics.subsample import subsample
+from nlqmm._estimation.numerics.subsample import thinned
 from nlqmm._estimation.search.images import Mirror
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlqmm.EstimateWarning")
@@ -195,11 +195,12 @@ def test_a_start_that_a_smoother_exposes_is_left():
 def spoil(monkeypatch, change):
     """Pass every maximum of the default method through ``change``, with its problem and control."""
     real = default.maximum
-    monkeypatch.setattr(
-        default,
-        "maximum",
-        lambda problem, pilot, control: change(real(problem, pilot, control), problem, control),
-    )
+
+    def spoilt(problem, pilot, control):
+        found = real(problem, pilot, control)
+        return found._replace(estimate=change(found.estimate, problem, control))
+
+    monkeypatch.setattr(default, "maximum", spoilt)
 
 
 def test_a_stop_short_of_the_maximum_restarts_itself(monkeypatch):
@@ -234,7 +235,7 @@ def test_a_subsample_keeps_rare_levels_and_the_nesting():
     fixed = ["Bottom + b + ED50 ~ 1", "Top ~ rare"]
     start = {"Bottom": 5, "Top": 100, "b": -1.5, "ED50": 3}
     result = nlqmm.nlme(DOSE, data, fixed=fixed, random="Top ~ 1 | site/g", start=start)
-    part = subsample(views_of(result)[0].model.problem, 1200)
+    part = thinned(views_of(result)[0].model.problem, 1200)
     assert 1000 < len(part.y) == part.sizes.sum() < 1400
     assert part.fixed[1][:, 1].sum() == 8
     assert np.median(part.nesting.sizes) == 4

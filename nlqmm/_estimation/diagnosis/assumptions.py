@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from nlqmm._core.asymmetric_laplace import AsymmetricLaplace
+from nlqmm._core.findings import FewRows, Finding, UnevenScatter
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Flag
+from nlqmm._core.records import Estimate
+from nlqmm._estimation.numerics.subsample import subsample
 from nlqmm._estimation.numerics.two_levels import build_working
 from nlqmm._estimation.numerics.working import row_variances
 from nlqmm._typing import Array
@@ -18,13 +20,13 @@ _ROWS_A_BIN = 15
 _ENOUGH_UNITS = 2000
 
 
-def doubts(problem: Problem, estimate: Estimate, tau: float) -> Iterator[Flag]:
-    """Flag scatter that changes along the curve, and a tail level with few rows a cluster."""
+def doubts(problem: Problem, estimate: Estimate, tau: float) -> Iterator[Finding]:
+    """Find scatter that changes along the curve, and a tail level with few rows a cluster."""
     rows, tail = problem.total / problem.weights.sum(), min(tau, 1 - tau)
     if tail < 0.3 and rows * tail < _FEW_BEYOND:
-        yield Flag("few_rows", values=(float(rows),))
-    chosen = np.flatnonzero(problem.unit % -(-problem.n_units // _ENOUGH_UNITS) == 0)
-    part, u = problem.take(chosen), estimate.effects[chosen]
+        yield FewRows(float(rows))
+    part, chosen, _ = subsample(problem, 0, _ENOUGH_UNITS)
+    u = estimate.effects[chosen]
     fitted, jac_beta, jac_u = part.linearise(estimate.beta, u[part.cluster])
     # Residuals are smallest where the effects can follow the rows, so their variance is added.
     errors, variances = AsymmetricLaplace(tau, estimate.scale), np.zeros(len(fitted))
@@ -35,7 +37,7 @@ def doubts(problem: Problem, estimate: Estimate, tau: float) -> Iterator[Flag]:
         variances = row_variances(part, jac_u, given.effects_cov)
     orders = (part.predict(estimate.beta), *part.x)
     if ratio := max(_unevenness(along, part.y - fitted, variances) for along in orders):
-        yield Flag("uneven_scatter", values=(ratio,))
+        yield UnevenScatter(ratio)
 
 
 def _unevenness(along: Array, residuals: Array, variances: Array) -> float:

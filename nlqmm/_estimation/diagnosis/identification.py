@@ -1,18 +1,13 @@
-"""What can be wrong with an estimate although it converged."""
+"""Whether the data determine the fixed effects."""
 
 import numpy as np
 
-from nlqmm._core.covariance import cholesky
-from nlqmm._core.loss import check, normal_check
+from nlqmm._core.loss import normal_check
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Flag
+from nlqmm._core.records import Estimate
 from nlqmm._errors import SpecificationError
-from nlqmm._estimation.diagnosis.variances import confounded_variances
 from nlqmm._estimation.numerics.two_levels import build_working
 from nlqmm._typing import Array
-
-_FEW_BEYOND = 5  # rows expected beyond the curve
-_NEGLIGIBLE = 0.01  # an effect's variance, over the least that one cluster's data could detect
 
 
 class Unidentified(SpecificationError):
@@ -26,8 +21,8 @@ class Unidentified(SpecificationError):
         return "The data cannot tell some of the coefficients apart."
 
 
-def require_identified(problem: Problem, beta: Array) -> None:
-    """Raise Unidentified if the Jacobian in β is singular at β (p,) and all around it.
+def unidentified(problem: Problem, beta: Array) -> tuple[int, ...]:
+    """Return the coefficients in which the Jacobian is singular at β (p,) and all around it.
 
     A singularity at one point may be an accident of that point, such as a zero amplitude.
     """
@@ -35,38 +30,20 @@ def require_identified(problem: Problem, beta: Array) -> None:
     rng = np.random.default_rng(0)
     for size in (0.05, 0.3, 0.3, 1.0, 1.0):
         if not index:
-            return
+            break
         nearby = np.where(beta == 0, 1e-3, beta) * np.exp(size * rng.standard_normal(len(beta)))
         jac_beta = problem.linearise(nearby)[1]
         if np.isfinite(jac_beta).all():
             index = tuple(k for k in _dependent(jac_beta) if k in index)
-    if index:
-        raise Unidentified(index)
+    return index
 
 
-def flags(problem: Problem, estimate: Estimate, tau: float | None) -> tuple[Flag, ...]:
-    """Return the caveats that hold for any estimator."""
-    found = []
-    if tau is not None and (beyond := min(tau, 1 - tau) * len(problem.y)) < _FEW_BEYOND:
-        found.append(Flag("thin_tail", (int(beyond),)))
+def undetermined(problem: Problem, estimate: Estimate, tau: float | None) -> tuple[int, ...]:
+    """Return the coefficients that the data barely determine at an estimate."""
     u = estimate.effects[problem.cluster]
-    fitted, jac_beta, jac_u = problem.linearise(estimate.beta, u)
-    noise = _row_sds(problem, estimate, fitted, tau) / np.sqrt(problem.row_weights)
-    errors = (estimate.full or estimate).errors
-    if weak := _dependent(jac_beta) or _adrift(problem, estimate.beta, u, noise):
-        found.append(Flag("unidentified", weak))
-    if problem.q and tau is not None and not errors:
-        losses = problem.row_weights * check(problem.y - fitted, tau)
-        # With few rows beyond the curve, one of them may well hold half of the loss.
-        if losses.max() > 0.5 * losses.sum() > 0 and beyond >= _FEW_BEYOND:
-            found.append(Flag("outlier", (int(losses.argmax()),)))
-    if problem.q:
-        clusters = problem.weights.sum()
-        # Many clusters together detect a variance that one could not.
-        reach = max(1.0, np.sqrt(clusters / 100))
-        found += _boundaries(estimate.cov, reach * noise**-2 @ (jac_u * jac_u) / clusters)
-        found += confounded_variances(problem, estimate.beta)
-    return tuple(found)
+    fitted, jac_beta, _ = problem.linearise(estimate.beta, u)
+    noise = row_sds(problem, estimate, fitted, tau) / np.sqrt(problem.row_weights)
+    return _dependent(jac_beta) or _on_plateau(problem, estimate.beta, u, noise)
 
 
 def runaways(problem: Problem, estimate: Estimate, origin: Array, tau: float | None) -> set[int]:
@@ -77,43 +54,28 @@ def runaways(problem: Problem, estimate: Estimate, origin: Array, tau: float | N
     # Running off changes some slope manyfold, so most refits need no closer look.
     if ((after < 5 * before) & (before < 5 * after)).all():
         return set()
-    u = estimate.effects[problem.cluster]
-    fitted, jac_beta, _ = problem.linearise(estimate.beta, u)
-    noise = _row_sds(problem, estimate, fitted, tau) / np.sqrt(problem.row_weights)
-    return set(_dependent(jac_beta) or _adrift(problem, estimate.beta, u, noise))
-
-
-def integration_flags(problem: Problem, estimate: Estimate) -> list[Flag]:
-    """Flag an integration error that could sway a comparison of fits.
-
-    Some error is expected to grow with the root of the number of clusters.
-    """
-    error = estimate.integration_error or 0.0
-    rough = error > max(1.0, 0.1 * float(np.linalg.norm(problem.unit_weights)))
-    return [Flag("rough_integral", values=(error,))] if rough else []
+    return set(undetermined(problem, estimate, tau))
 
 
 def residual_sd(estimate: Estimate, tau: float | None) -> float:
     """Return the SD of the normal errors that would give the estimate's scale."""
-    plain = tau is None or (estimate.full or estimate).errors
+    plain = tau is None or estimate.full_model.errors
     return estimate.scale / (1 if plain else normal_check(tau or 0.5))
 
 
 def information(problem: Problem, estimate: Estimate, tau: float | None) -> Array:
     """Return a rough precision (p, p) of β: that of the linearised model with normal errors."""
     fitted, jac_beta, jac_u = problem.linearise(estimate.beta, estimate.effects[problem.cluster])
-    weight = np.nan_to_num(_row_sds(problem, estimate, fitted, tau) ** -2, posinf=0.0)
+    weight = np.nan_to_num(row_sds(problem, estimate, fitted, tau) ** -2, posinf=0.0)
     if not problem.q:
         return (jac_beta.T * (weight * problem.row_weights)) @ jac_beta
     working = build_working(problem, jac_beta, jac_u, estimate.effects, 0 * weight, weight)
-    try:
-        return np.nan_to_num(working.given(cholesky(estimate.cov)).beta_system()[0])
-    except np.linalg.LinAlgError:  # only a fit that has run off has such variances
-        return np.zeros((problem.p, problem.p))
+    return np.nan_to_num(working.given(problem.form.root(estimate.cov)).beta_system()[0])
 
 
-def _row_sds(problem: Problem, estimate: Estimate, fitted: Array, tau: float | None) -> Array:
-    if errors := (estimate.full or estimate).errors:
+def row_sds(problem: Problem, estimate: Estimate, fitted: Array, tau: float | None) -> Array:
+    """Return the SD (N,) of each row's error about a curve."""
+    if errors := estimate.full_model.errors:
         return errors.sd(problem, fitted)
     return residual_sd(estimate, tau) * np.abs(fitted) ** estimate.extra.get("power", 0)
 
@@ -137,7 +99,7 @@ def _dependent(jac_beta: Array) -> tuple[int, ...]:
     return tuple(np.flatnonzero((null**2).sum(axis=1) > 1e-4).tolist())
 
 
-def _adrift(problem: Problem, beta: Array, u: Array, noise: Array) -> tuple[int, ...]:
+def _on_plateau(problem: Problem, beta: Array, u: Array, noise: Array) -> tuple[int, ...]:
     """Return the coefficients that have run off along a plateau or an endless ridge.
 
     There a step of one standard error does almost nothing to the curve, or wrecks it.
@@ -159,17 +121,3 @@ def _adrift(problem: Problem, beta: Array, u: Array, noise: Array) -> tuple[int,
     if not unruly(vectors[:, 0] / norms / np.sqrt(np.abs(values[0])), None):
         return ()
     return tuple(np.flatnonzero(vectors[:, 0] ** 2 > 0.01).tolist())
-
-
-def _boundaries(cov: Array, information: Array) -> list[Flag]:
-    """Flag zero variances and perfect correlations, given the information (q,) on each effect."""
-    zero = cov.diagonal() * information < _NEGLIGIBLE
-    found = [Flag("zero_variance", tuple(np.flatnonzero(zero).tolist()))] if zero.any() else []
-    kept = np.flatnonzero(~zero)
-    if len(kept) > 1:
-        sds = np.sqrt(cov.diagonal()[kept])
-        values, vectors = np.linalg.eigh(cov[np.ix_(kept, kept)] / sds / sds[:, None])
-        tied = (vectors[:, values < 2e-3] ** 2).sum(axis=1) > 0.01
-        if tied.any():
-            found.append(Flag("perfect_correlation", tuple(kept[tied].tolist())))
-    return found

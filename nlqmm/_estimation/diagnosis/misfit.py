@@ -6,41 +6,43 @@ effects and covariates and can only do better. A curve in the wrong basin leaves
 
 import numpy as np
 
+from nlqmm._core.findings import Misfit
 from nlqmm._core.loss import check
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Flag
+from nlqmm._core.records import Estimate
+from nlqmm._estimation.numerics.subsample import subsample
 from nlqmm._typing import Array
 
 SUSPECT = 0.1  # the share of the loss removed, at which a hand-written curve is searched on
 GRAVE = 0.3  # at which any curve is, and the user is told
-_MOST_ROWS = 20_000
+_MOST_ROWS = 15_000
 _MOST_STEPS = 40
 
 
-def misfit(problem: Problem, fitted: Array, tau: float, least: float) -> list[Flag]:
-    """Flag a smoother that removes ``least`` or more of the check loss, beyond chance."""
-    rows = np.arange(len(fitted))
-    if len(rows) > _MOST_ROWS:
-        rows = np.random.default_rng(0).choice(len(rows), _MOST_ROWS, replace=False)
-    residuals, weights = problem.y[rows] - fitted[rows], problem.row_weights[rows]
-    if problem.censored is not None:
-        # A curve beyond a row's limit agrees with that row.
-        residuals = np.where(problem.censored[rows] * residuals > 0, 0.0, residuals)
-    whole = _loss(residuals, weights, np.zeros(len(rows), dtype=np.intp), tau)
+def misfit(problem: Problem, estimate: Estimate, tau: float, least: float) -> list[Misfit]:
+    """Find a smoother that removes ``least`` or more of the check loss, beyond chance."""
+    problem, chosen, stand_for = subsample(problem, _MOST_ROWS)
+    residuals = problem.y - problem.predict(
+        estimate.beta, estimate.effects[chosen][problem.cluster]
+    )
+    # A curve beyond a row's limit agrees with that row.
+    residuals, n = np.where(problem.sides * residuals > 0, 0.0, residuals), len(residuals)
+    weights = problem.row_weights * problem.by_cluster(stand_for)[problem.cluster]
+    whole = _loss(residuals, weights, np.zeros(n, dtype=np.intp), tau)
     if not whole > 1e5 * problem.resolution * weights.sum():
         return []
     # Chance gains grow as the rows beyond the curve become few.
     effective = weights.sum() ** 2 / (weights @ weights) * np.sqrt(4 * tau * (1 - tau))
     shares = {}
     for name, column in zip(problem.curve.covariates, problem.x, strict=True):
-        step = _steps(column[rows], int(min(np.sqrt(len(rows)), len(rows) / 6, _MOST_STEPS)))
+        step = _steps(column, int(min(np.sqrt(n), n / 6, _MOST_STEPS)))
         share, count = 1 - _loss(residuals, weights, step, tau) / whole, step.max()
         if count and share * effective > 2 * count + 6:
             shares[name] = share - count / effective
     if not shares or max(shares.values()) < least:
         return []
     worst = max(shares, key=shares.__getitem__)
-    return [Flag("misfit", detail=worst, values=(float(shares[worst]),))]
+    return [Misfit(worst, float(shares[worst]))]
 
 
 def _steps(x: Array, most: int) -> Array:

@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlqmm._core.findings import Ties
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Flag
+from nlqmm._core.records import Estimate
 from nlqmm._typing import Array
 
 _LEAST_ROWS = 5
@@ -35,18 +36,18 @@ def held_rows(problem: Problem, estimate: Estimate, window: Array | float) -> Ar
     return held if held.sum() >= least else None
 
 
-def tie_flags(problem: Problem, held: Array | None) -> tuple[Flag, ...]:
-    """Return the flag for the rows that `held_rows` marked."""
+def tie_findings(problem: Problem, held: Array | None) -> tuple[Ties, ...]:
+    """Return the finding for the rows that `held_rows` marked."""
     if held is None:
         return ()
     values, counts = np.unique(problem.y[held], return_counts=True)
     value = float(values[counts.argmax()])
     share = float(np.average(problem.y == value, weights=problem.row_weights))
-    return (Flag("ties", values=(value, share)),)
+    return (Ties(value, share),)
 
 
 def onto_ties(problem: Problem, estimate: Estimate, window: Array | float) -> Estimate:
-    """Move the curve onto the tied rows that hold it, if a small move can, and flag them."""
+    """Move the curve onto the tied rows that hold it, if a small move can, and say so."""
     held = held_rows(problem, estimate, window)
     if held is None:
         return estimate
@@ -75,4 +76,4 @@ def onto_ties(problem: Problem, estimate: Estimate, window: Array | float) -> Es
             effects_sd=estimate.effects_sd * kept,
             loadings=None if estimate.loadings is None else estimate.loadings * kept,
         )
-    return replace(estimate, flags=estimate.flags + tie_flags(problem, held))
+    return replace(estimate, findings=estimate.findings + tie_findings(problem, held))

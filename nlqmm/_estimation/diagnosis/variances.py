@@ -5,21 +5,39 @@ random effects. That is linear in Σ and σ², so they are identified exactly wh
 for the patterns B that Σ may hold, and I are linearly independent over the clusters.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from nlqmm._core.findings import Confounded, Finding, PerfectCorrelation, ZeroVariance
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Flag
+from nlqmm._estimation.numerics.subsample import subsample
 from nlqmm._typing import Array
 
 _SINGULAR = 1e-11
-_FIRST_CLUSTERS = 500
+_FIRST_UNITS = 500
+_NEGLIGIBLE = 0.01  # an effect's variance, over the least that one cluster's data could detect
 
 
-def confounded_variances(problem: Problem, beta: Array) -> list[Flag]:
-    """Flag the random effects whose variances or covariances other values could replace."""
+def boundaries(problem: Problem, cov: Array, information: Array) -> Iterator[Finding]:
+    """Find zero variances and perfect correlations, given the information (q,) on each effect."""
+    clusters = problem.weights.sum()
+    reach = max(1.0, np.sqrt(clusters / 100))  # many clusters detect a variance that one could not
+    zero = cov.diagonal() * reach * information / clusters < _NEGLIGIBLE
+    if zero.any():
+        yield ZeroVariance(tuple(np.flatnonzero(zero).tolist()))
+    if len(kept := np.flatnonzero(~zero)) > 1:
+        sds = np.sqrt(cov.diagonal()[kept])
+        values, vectors = np.linalg.eigh(cov[np.ix_(kept, kept)] / sds / sds[:, None])
+        if (tied := (vectors[:, values < 2e-3] ** 2).sum(axis=1) > 0.01).any():
+            yield PerfectCorrelation(tuple(kept[tied].tolist()))
+
+
+def confounded_variances(problem: Problem, beta: Array) -> list[Confounded]:
+    """Find the random effects whose variances or covariances other values could replace."""
     # What some of the clusters identify, all of them do.
-    many = len(problem.sizes) > 4 * _FIRST_CLUSTERS
-    if many and not confounded_variances(problem.take(np.arange(_FIRST_CLUSTERS)), beta):
+    part = subsample(problem, 0, _FIRST_UNITS).problem
+    if part is not problem and not confounded_variances(part, beta):
         return []
     slopes = problem.linearise(beta)[2]
     sizes = np.linalg.norm(slopes, axis=0)
@@ -38,7 +56,7 @@ def confounded_variances(problem: Problem, beta: Array) -> list[Flag]:
     changes = mixing @ np.einsum("ak,aij->kij", null[:-1] / norms[:-1, None], patterns) @ mixing.T
     shares = np.abs(changes).max(axis=(0, 2))
     index = tuple(np.flatnonzero(shares > 1e-4 * shares.max()).tolist())
-    return [Flag("confounded", index, values=(float(np.abs(null[-1]).max() > 1e-4),))]
+    return [Confounded(index, bool(np.abs(null[-1]).max() > 1e-4))]
 
 
 def _whitening(problem: Problem, slopes: Array) -> Array:

@@ -8,16 +8,18 @@ import numpy as np
 from nlqmm._core.control import Control
 from nlqmm._core.covariance import cholesky
 from nlqmm._core.effects import LAWS
+from nlqmm._core.findings import Collapsed, Fallback, Finding
 from nlqmm._core.loss import check, smoothed_check, smoothed_loss
 from nlqmm._core.problem import Problem
 from nlqmm._core.progress import report
-from nlqmm._core.records import Estimate, Flag, Settings, Start, Step
+from nlqmm._core.records import Estimate, Settings, Start, Step
 from nlqmm._errors import EstimationError, SpecificationError
-from nlqmm._estimation.diagnosis.ties import held_rows, tie_flags
+from nlqmm._estimation.diagnosis.ties import held_rows, tie_findings
 from nlqmm._estimation.estimators.nlme import fit_nlme
 from nlqmm._estimation.estimators.nlrq import NLRQ, fit_nlrq, minimise_smoothed
 from nlqmm._estimation.estimators.nls import fit_nls
 from nlqmm._estimation.estimators.record import Estimator
+from nlqmm._estimation.numerics.attempts import attempt
 from nlqmm._estimation.numerics.penalised import Descent, broad_variances, minimise
 from nlqmm._estimation.numerics.working import Conditional, Working
 from nlqmm._typing import Array
@@ -34,7 +36,7 @@ class _Origin:
     relative: Array
     scale: float
     variances: Array | None
-    flags: tuple[Flag, ...]
+    findings: tuple[Finding, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,14 +93,14 @@ def fit_laplace(problem: Problem, settings: Settings, start: Start, beta: Array)
     log_hessians = -2 * (log_root + clusters * np.log(factor.diagonal()).sum())
     frozen = _Frozen(problem, tau, origin.scale, modes, moments, log_hessians)
 
-    flags = origin.flags
+    findings = origin.findings
     routes = ("bfgs", "nelder-mead") if control.optimizer == "bfgs" else (control.optimizer,)
     for route in routes:
         update = _separable(frozen) if route == "separable" else _joint(frozen, route, origin.beta)
         path = _follow(frozen, update, origin.beta, form.fit(relative), omega0, control)
         if path is not None:
             break
-        flags += (Flag("fallback", detail="BFGS failed, so Nelder-Mead started again."),)
+        findings += (Fallback("BFGS failed, so Nelder-Mead started again."),)
     else:
         raise EstimationError("The optimiser failed. Use Control(optimizer='separable').")
     beta, xi, history, converged = path
@@ -116,7 +118,7 @@ def fit_laplace(problem: Problem, settings: Settings, start: Start, beta: Array)
     cov = factor @ factor.T
     if origin.variances is not None:
         lost = np.flatnonzero(cov.diagonal() < _COLLAPSE * origin.variances)
-        flags += (Flag("collapsed", tuple(lost.tolist())),) if len(lost) else ()
+        findings += (Collapsed(tuple(lost.tolist())),) if len(lost) else ()
     return Estimate(
         beta=beta,
         cov=cov,
@@ -129,16 +131,13 @@ def fit_laplace(problem: Problem, settings: Settings, start: Start, beta: Array)
         message="The log-likelihood "
         + ("stopped changing as ω fell." if converged else "was still changing as ω fell."),
         history=tuple(history),
-        flags=flags,
+        findings=findings,
     )
 
 
-def _attempt(fit: Callable[[], Estimate]) -> Estimate | None:
-    try:
-        estimate = fit()
-    except (EstimationError, np.linalg.LinAlgError):
-        return None
-    return estimate if estimate.converged else None
+def _converged(fit: Callable[[], Estimate]) -> Estimate | None:
+    estimate = attempt(fit)
+    return estimate if isinstance(estimate, Estimate) and estimate.converged else None
 
 
 def _starting_values(
@@ -146,19 +145,19 @@ def _starting_values(
 ) -> _Origin:
     """Step 1, with the paper's chain of fallbacks."""
     pooled, inner = problem.pooled(), Control(tol=1e-2, max_iter=100)  # they are only starts
-    flags: tuple[Flag, ...] = ()
-    quantile = _attempt(lambda: fit_nlrq(pooled, beta, tau, inner))
+    findings: tuple[Finding, ...] = ()
+    quantile = _converged(lambda: fit_nlrq(pooled, beta, tau, inner))
 
     mean, variances = None, None
     if start.cov is not None and start.scale and start.source is not None:
         # An earlier mean model gives Σ/σ²; an earlier quantile fit gives its own Σ.
         is_mean = start.source.tau is None
         relative, variances = start.cov / (start.scale**2 if is_mean else 1), start.cov.diagonal()
-    elif mean := _attempt(lambda: fit_nlme(problem, beta, False, inner)):
+    elif mean := _converged(lambda: fit_nlme(problem, beta, False, inner)):
         relative, variances = mean.cov / mean.scale**2, mean.cov.diagonal()
     else:
         relative = np.eye(problem.q)
-        flags += (Flag("fallback", detail="nlme failed, so Σ started from the identity matrix."),)
+        findings += (Fallback("nlme failed, so Σ started from the identity matrix."),)
 
     if np.isfinite(start.beta).all():
         beta = start.beta
@@ -167,10 +166,10 @@ def _starting_values(
     else:
         beta = mean.beta if mean else fit_nls(pooled, beta, inner).beta
         source = "nlme" if mean else "least squares"
-        flags += (Flag("fallback", detail=f"nlrq failed, so β started from {source}."),)
+        findings += (Fallback(f"nlrq failed, so β started from {source}."),)
     loss = check(problem.y - problem.predict(quantile.beta if quantile else beta), tau)
     scale = max(float(problem.row_weights @ loss) / problem.total, problem.resolution)
-    return _Origin(beta, relative, scale, variances, flags)
+    return _Origin(beta, relative, scale, variances, findings)
 
 
 def _modes(
@@ -296,6 +295,6 @@ LAPLACE = Estimator(
     likelihood=None,
     interpolates=True,
     follows_start=True,
-    doubts=lambda problem, found, _: tie_flags(problem, held_rows(problem, found, found.scale)),
+    doubts=lambda problem, found, _: tie_findings(problem, held_rows(problem, found, found.scale)),
     require=_require,
 )

@@ -70,11 +70,8 @@ class _Linearised:
     def __call__(self, theta: Array) -> _Profile | None:
         problem, factor = self.problem, self.form.factor(theta[: self.form.size])
         precision = np.exp(-2 * theta[-1] * self.logs) if self.power else np.ones(len(problem.y))
-        try:
-            given = (self._working(precision) if self.power else self._constant).given(factor)
-            step = newton_step(*given.beta_system())
-        except np.linalg.LinAlgError:
-            return None
+        given = (self._working(precision) if self.power else self._constant).given(factor)
+        step = newton_step(*given.beta_system())
         v = given.mean(step)
         moved = (v @ factor.T - self.u)[problem.cluster]
         errors = self.residuals - self.jac_beta @ step - np.einsum("nk,nk->n", self.jac_u, moved)

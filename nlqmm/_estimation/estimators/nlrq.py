@@ -13,10 +13,10 @@ from nlqmm._estimation.diagnosis.ties import onto_ties
 from nlqmm._estimation.estimators.record import Estimator
 from nlqmm._estimation.estimators.vertices import lower_vertex
 from nlqmm._estimation.numerics.newton import newton_step
+from nlqmm._estimation.starts.difficulty import is_linear
 from nlqmm._typing import Array
 
 _SHRINK = 0.15
-_MOST_MOVES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,21 +157,15 @@ def _fit(problem: Problem, settings: Settings, start: Start, beta: Array) -> Est
     return onto_ties(problem, estimate, 2e-4 * estimate.scale)
 
 
-def _lowest_nearby(problem: Problem, settings: Settings, estimate: Estimate) -> Estimate:
-    """Move on to neighbouring minima for as long as they are lower."""
-    for _ in range(_MOST_MOVES):
-        try:
-            beta = lower_vertex(problem, estimate.beta, settings.level)
-        except np.linalg.LinAlgError:
-            break
-        if beta is None:
-            break
-        moved = fit_nlrq(problem, beta, settings.level, settings.control, first=1e-3)
-        if not (moved.converged and moved.loglik > estimate.loglik):
-            break
-        moved = onto_ties(problem, moved, 2e-4 * moved.scale)
-        estimate = replace(moved, history=estimate.history + moved.history)
-    return estimate
+def _lower_nearby(problem: Problem, settings: Settings, estimate: Estimate) -> Estimate | None:
+    """Move on to a neighbouring minimum, if there is a lower one."""
+    if is_linear(problem.curve):
+        return None
+    if (beta := lower_vertex(problem, estimate.beta, settings.level)) is None:
+        return None
+    moved = fit_nlrq(problem, beta, settings.level, settings.control, first=1e-3)
+    moved = onto_ties(problem, moved, 2e-4 * moved.scale)
+    return replace(moved, history=estimate.history + moved.history)
 
 
 NLRQ = Estimator(
@@ -183,5 +177,5 @@ NLRQ = Estimator(
     meaning="the centile curve of the whole population",
     caption="Centile curve{s} of the population",
     interpolates=True,
-    polish=_lowest_nearby,
+    polish=_lower_nearby,
 )

@@ -1,25 +1,27 @@
 """The default estimator: the paper's model, with its likelihood integrated accurately."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from nlqmm._core.asymmetric_laplace import AsymmetricLaplace
+from nlqmm._core.error_model import ErrorModel
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Draw, Estimate, Fit, Settings, Start
+from nlqmm._core.records import Estimate, Fit, Settings, Start
 from nlqmm._estimation.diagnosis.assumptions import doubts
 from nlqmm._estimation.diagnosis.ties import held_rows, onto_ties
 from nlqmm._estimation.estimators.nlrq import NLRQ, fit_nlrq, minimise_smoothed
-from nlqmm._estimation.estimators.record import Estimator, Shortcut
+from nlqmm._estimation.estimators.pilot import cold_pilot, warm_pilot
+from nlqmm._estimation.estimators.record import Estimator
 from nlqmm._estimation.quadrature.ascent import WIDTH
 from nlqmm._estimation.quadrature.large import maximum
 from nlqmm._estimation.quadrature.maximum import quick_maximum, require_integrable
-from nlqmm._estimation.quadrature.pilot import cold_pilot, warm_pilot
-from nlqmm._estimation.quadrature.posterior import conditional_means, exact_at
-from nlqmm._estimation.replicates.expansion import FEW_UNITS, Expansion, suits_refits
+from nlqmm._estimation.quadrature.posterior import exact_at
 from nlqmm._typing import Array, Indices
+
+# With so few units a resample's likelihood often has several maxima. Refits would cling to the one
+# next to the estimate and shrink the standard errors, so they start from a pooled curve.
+FEW_UNITS = 10
 
 
 def fit_quadrature(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
@@ -29,7 +31,7 @@ def fit_quadrature(problem: Problem, settings: Settings, start: Start, beta: Arr
     u ~ N(0, Σ). This is eq. 6 of Geraci, "Nonlinear quantile mixed models".
     """
     found = maximum(problem, lambda part: cold_pilot(part, beta, settings.level), settings.control)
-    return _exact_on_ties(problem, found, settings)
+    return _exact_on_ties(problem, found.estimate, settings)
 
 
 def _exact_on_ties(problem: Problem, estimate: Estimate, settings: Settings) -> Estimate:
@@ -59,25 +61,20 @@ def _refit(sample: Problem, fit: Fit, beta: Array, counts: Indices, warm: bool) 
         pilot = cold_pilot(sample, _pooled_median(sample, beta), tau)
     else:
         pilot = warm_pilot(sample, replace(fitted, effects=fitted.effects[counts > 0]), tau)
-    return _exact_on_ties(sample, quick_maximum(sample, pilot, fit.settings.control), fit.settings)
+    found = quick_maximum(sample, pilot, fit.settings.control).estimate
+    return _exact_on_ties(sample, found, fit.settings)
 
 
-def _shortcut(problem: Problem, fits: Sequence[Fit], linear: bool) -> Shortcut | None:
-    ((settings, _, estimate),) = fits
-    if not (linear or suits_refits(problem, estimate)):
-        return None
-    errors = AsymmetricLaplace(settings.level, estimate.scale)
-    near = Expansion(problem, estimate, errors, settings.control.nodes, rough=linear)
-    near.measure(refits=not linear)
-    return partial(_replicate, near, linear) if linear or near.curvature.sound else None
+def error_model_of(fit: Fit) -> ErrorModel:
+    """Return the errors under which a quantile fit learns its clusters."""
+    model = fit.estimate.full_model
+    return model.errors or AsymmetricLaplace(fit.settings.level, model.scale)
 
 
-def _replicate(near: Expansion, linear: bool, counts: Indices) -> list[Draw] | None:
-    found = (near.one_step(counts),) if linear else near.refit(counts)
-    if found is None:
-        return None
-    beta, factor, errors = near.layout.split(found[0])
-    return [Draw(beta, factor @ factor.T, errors.scale, {})]
+def conditional_means(problem: Problem, fit: Fit) -> Array:
+    """Return the effects (M, q) of clusters that need not have been in the fit."""
+    means = exact_at(problem, fit.estimate.full_model, error_model_of(fit), None).effects()[0]
+    return means if fit.estimate.loadings is None else means * fit.estimate.loadings
 
 
 def _pooled_median(sample: Problem, beta: Array) -> Array:
@@ -97,7 +94,7 @@ QUADRATURE = Estimator(
     pooled=NLRQ,
     effects="conditional mean",
     refit=_refit,
-    shortcut=_shortcut,
+    errors_of=error_model_of,
     doubts=doubts,
     effects_of=conditional_means,
     require=require_integrable,

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal
 
 from nlqmm._core.control import Control
+from nlqmm._core.error_model import ErrorModel
+from nlqmm._core.findings import Finding
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Draw, Estimate, Fit, Flag, Settings, Start
+from nlqmm._core.records import Estimate, Fit, Settings, Start
 from nlqmm._typing import Array, Indices
-
-Shortcut: TypeAlias = Callable[[Indices], list[Draw] | None]
-"""From how often a resample takes each unit to its draws, or None if it needs a careful refit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +42,15 @@ class Estimator:
     refit : callable, optional
         A quicker way than ``fit`` for a resample. It takes the resample, the fit of all the data,
         a starting β, how often each cluster is taken, and whether the refit is warm.
-    shortcut : callable, optional
-        From a problem, the fits that share a full model (or else one fit), and whether to stop at
-        one Newton step, to a `Shortcut`. It gives None if only ``refit`` will do.
+    errors_of : callable, optional
+        From a fit to its error model, if its likelihood is integrated. Replicates then start
+        from an expansion of that likelihood.
     effects_of : callable, optional
         From a problem of new clusters and a fit, to those clusters' predicted effects.
     doubts : callable, optional
-        From a problem, its estimate and τ, to flags on the estimator's own assumptions.
+        From a problem, its estimate and τ, to findings on the estimator's own assumptions.
     polish : callable, optional
-        Improves the best estimate of a nonlinear curve. Refits go without it.
+        Offers another fit near the best one, or None. Refits go without it.
     require : callable, optional
         Raises an error if it cannot fit a problem.
     at_levels : callable, optional
@@ -73,9 +72,9 @@ class Estimator:
     interpolates: bool = False
     follows_start: bool = False
     refit: Callable[[Problem, Fit, Array, Indices, bool], Estimate] | None = None
-    shortcut: Callable[[Problem, Sequence[Fit], bool], Shortcut | None] | None = None
+    errors_of: Callable[[Fit], ErrorModel] | None = None
     effects_of: Callable[[Problem, Fit], Array] | None = None
-    doubts: Callable[[Problem, Estimate, float], Iterable[Flag]] | None = None
-    polish: Callable[[Problem, Settings, Estimate], Estimate] | None = None
+    doubts: Callable[[Problem, Estimate, float], Iterable[Finding]] | None = None
+    polish: Callable[[Problem, Settings, Estimate], Estimate | None] | None = None
     require: Callable[[Problem, Control], None] | None = None
     at_levels: Callable[[Problem, Fit, Sequence[float], bool], list[Estimate]] | None = None

@@ -8,8 +8,6 @@ import numpy as np
 
 from nlqmm._typing import Array
 
-_FRESH_STEPS = 6
-
 
 class Point(Protocol):
     """An evaluation of an objective."""
@@ -103,30 +101,6 @@ def maximise(
         elif not ratio > 0:
             damping = min(max(4 * damping, 0.25 if ratio > -10 else 2.0), 1e12)
     return Climb(point, curvature, possible_gain(curvature, point.gradient), damping)
-
-
-def settle(
-    objective: Callable[[Array], P | None],
-    point: P,
-    curvature: Array,
-    *,
-    tol: float,
-    max_steps: int,
-) -> P:
-    """Climb until a step with this curvature would gain less than ``tol``.
-
-    It is for a curvature that was measured. What BFGS learns is dropped every few steps, since one
-    wild step can make it so stiff that any point seems a maximum.
-    """
-    damping = 0.0
-    for _ in range(-(-max_steps // _FRESH_STEPS)):
-        if possible_gain(curvature, point.gradient) < tol:
-            break
-        run = maximise(
-            objective, point, curvature, tol=tol / 2, max_steps=_FRESH_STEPS, damping=damping
-        )
-        point, damping = run.point, min(run.damping, 10.0)
-    return point
 
 
 def possible_gain(curvature: Array, gradient: Array) -> float:

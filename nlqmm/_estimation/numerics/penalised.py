@@ -25,8 +25,8 @@ class Descent:
         The residuals after the step, and the Jacobian in u before it.
     conditional : Conditional
         The working model before the step.
-    by_cluster : (M,) array
-        Each cluster's objective after the step.
+    by_cluster, falls : (M,) arrays
+        Each cluster's objective after the step, and the fall that a full step in v promised.
     value, promised, gained : float
         The objective after the step, the fall that a full step promised, and the actual fall.
     """
@@ -37,6 +37,7 @@ class Descent:
     jac_u: Array
     conditional: Conditional
     by_cluster: Array
+    falls: Array
     value: float
     promised: float
     gained: float
@@ -71,7 +72,7 @@ def descend(
     def outcome(beta: Array, v: Array, r: Array, after: Array) -> Descent:
         value = float(weights @ after)
         return Descent(
-            beta, v, r, jac_u, conditional, after, value, float(promised), before - value
+            beta, v, r, jac_u, conditional, after, fall / 2, value, float(promised), before - value
         )
 
     if not fix_beta:

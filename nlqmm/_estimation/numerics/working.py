@@ -39,6 +39,23 @@ def fisher(weights: Array, precision: Array) -> Array:
     return 0.5 * (flat.T @ (weights[:, None] * flat)).reshape(precision.shape[1:] * 2)
 
 
+def _inverse_root(information: Array) -> Array:
+    """Return the upper triangular R (M, q, q) for which RRᵀ = (I + information)⁻¹.
+
+    Each pivot is at least 1 in exact arithmetic, and is kept above its own rounding error. So
+    unlike LAPACK's factorisation this cannot fail, and a wild cluster spoils only its own R.
+    """
+    m, q = information.shape[:2]
+    rows = np.empty((q, 2 * q, m))
+    rows[:, q:] = np.eye(q)[..., None]
+    rows[:, :q] = information.transpose(1, 2, 0) + rows[:, q:]
+    floors = np.maximum(2e-15 * np.einsum("kkm->km", rows[:, :q]), 1)
+    for k in range(q):
+        rows[k] /= np.sqrt(np.maximum(rows[k, k], floors[k]))
+        rows[k + 1 :] -= rows[k, k + 1 : q, None] * rows[k]
+    return np.ascontiguousarray(rows[:, q:].T)
+
+
 def row_variances(problem: Problem, jac_u: Array, cov: Array) -> Array:
     """Return zᵀCz (N,) for Jacobian rows z (N, q) and each cluster's covariance C (M, q, q)."""
     spread = np.repeat(cov.transpose(1, 2, 0), problem.sizes, axis=2)
@@ -86,10 +103,7 @@ class Working:
     def given(self, factor: Array) -> "Conditional":
         """Combine with the prior u ~ N(0, LLᵀ)."""
         loaded = self.a @ factor
-        eye = np.eye(len(factor))
-        # The last digit of the diagonal keeps a huge, singular A from failing by rounding.
-        lower = np.linalg.cholesky((factor.T @ loaded) * (1 + 4e-16 * eye) + eye)
-        root = transposed(np.linalg.inv(lower))
+        root = _inverse_root(factor.T @ loaded)
         return Conditional(self, factor, loaded, root, root @ transposed(root))
 
     def unit_variances(self) -> Array:

@@ -1,12 +1,13 @@
 """The ascent of the marginal likelihood: quasi-Newton rounds, with the nodes re-placed between."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from nlqmm._core.error_model import ErrorModel
 from nlqmm._core.layout import Layout
-from nlqmm._core.learnt_errors import LearntErrors
 from nlqmm._core.problem import Problem
 from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Step
@@ -18,20 +19,38 @@ from nlqmm._estimation.quadrature.marginal import (
     Quadrature,
     expected_curvature,
 )
+from nlqmm._estimation.quadrature.modes import Peaks
 from nlqmm._estimation.quadrature.nested import quadrature_for
-from nlqmm._estimation.quadrature.peaks import Peaks
-from nlqmm._estimation.quadrature.pilot import Pilot
 from nlqmm._typing import Array
 
 WIDTH = 0.2  # the loss's smoothing, in units of σ
-SLIGHT = 0.05  # a gain in log-likelihood that is not worth more work
 # Kinks that no random effect smooths make shallow local maxima. A first climb on a much smoother
 # loss leads every start to the same one.
-_FIRST_WIDTH = 2.0
+ROUGH_WIDTH = 2.0
+SLIGHT = 0.05  # a gain in log-likelihood that is not worth more work
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """β (p,), ξ (m,), the errors, v's means (M, q) and covariances, and a rough likelihood."""
+
+    beta: Array
+    xi: Array
+    errors: ErrorModel
+    mean: Array
+    cov: Array
+    loglik: float = -np.inf
+
+
+class Maximum(NamedTuple):
+    """An estimate, and the error model there."""
+
+    estimate: Estimate
+    errors: ErrorModel
 
 
 class Ascent:
-    """One maximisation, which begins with a rough climb from the pilot on ``count`` nodes."""
+    """The state of one maximisation, which starts at a pilot with ``count`` nodes."""
 
     def __init__(self, problem: Problem, pilot: Pilot, count: int, max_rounds: int) -> None:
         self.problem, self.max_rounds = problem, max_rounds
@@ -46,8 +65,7 @@ class Ascent:
         self.damping, self.jumped = 0.0, False
         self.curvature = expected_curvature(problem, self.placement, pilot.errors)
         theta = layout.join(pilot.beta, pilot.xi, pilot.errors.parameters)
-        self.point = required(self.objective(self.quadrature, width=_FIRST_WIDTH)(theta))
-        self.climb(0.02, _FIRST_WIDTH)
+        self.point = required(self.objective(self.quadrature, width=ROUGH_WIDTH)(theta))
 
     @property
     def exhausted(self) -> bool:
@@ -129,12 +147,12 @@ class Ascent:
                 return True
         return False
 
-    def estimate(self, converged: bool, message: str) -> Estimate:
-        """Return the current point as an estimate, with its smoothed log-likelihood."""
+    def estimate(self, converged: bool, message: str) -> Maximum:
+        """Return the current point, with its smoothed log-likelihood."""
         point = self.point
         beta, factor, _ = self.layout.split(point.theta)
         effects, effects_sd = point.effects()
-        return Estimate(
+        estimate = Estimate(
             beta=beta,
             cov=factor @ factor.T,
             scale=point.errors.scale,
@@ -146,8 +164,9 @@ class Ascent:
             message=message,
             history=tuple(self.history),
             nodes=int(self.quadrature.counts.max()),
-            errors=point.errors if isinstance(point.errors, LearntErrors) else None,
+            penalty=point.penalty[0],
         )
+        return Maximum(estimate, point.errors)
 
 
 def _trusted(objective: Marginal, home: Evaluation, theta: Array) -> Evaluation | None:

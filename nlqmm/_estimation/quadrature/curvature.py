@@ -8,38 +8,23 @@ import numpy as np
 
 from nlqmm._core.problem import Problem
 from nlqmm._estimation.numerics.newton import inverse_root
+from nlqmm._estimation.numerics.subsample import Subsample, subsample
 from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.marginal import expected_curvature
 from nlqmm._estimation.quadrature.shards import Shards, Totals
-from nlqmm._typing import Array, Indices
+from nlqmm._typing import Array
 
 Probe = Callable[[Totals, Totals], None]
 
 _SAMPLE_ROWS = 15_000
 _FEWEST_UNITS = 500
-_WORTHWHILE = 2.5  # how many times the sample the data must be
 _SPREADS = (0.1, 9.0)  # the least and most that is averaged over, in the working model's variances
 _FLATTEST = 0.02  # of the working model's curvature
 
 
-def sample_of(problem: Problem) -> tuple[Indices, Array] | None:
-    """Choose some units, and return their clusters and how many units each unit stands for.
-
-    Units that hold much of a column of F are more likely, so a rare level of a factor is kept
-    whole. The result is None if the data are not much larger than the sample would be.
-    """
-    m = problem.n_units
-    size = max(_SAMPLE_ROWS * m // len(problem.y), _FEWEST_UNITS)
-    if m < _WORTHWHILE * size:
-        return None
-    by_row, chance = problem.unit[problem.cluster], np.zeros(m)
-    for column in (np.ones(len(by_row)), *(each for block in problem.fixed for each in block.T)):
-        mass = np.bincount(by_row, problem.row_weights * column**2)
-        # The first column stands for the rows. Any other needs only enough units to be seen.
-        chance = np.maximum(chance, (size / 8 if chance.any() else size) * mass / mass.sum())
-    chance = chance.clip(max=1)
-    taken = np.random.default_rng(0).random(m) < chance
-    return np.flatnonzero(taken[problem.unit]), 1 / chance[taken]
+def sample_of(problem: Problem) -> Subsample:
+    """Return the units on which a curvature is measured, and a large fit is begun."""
+    return subsample(problem, _SAMPLE_ROWS, _FEWEST_UNITS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +73,7 @@ class Curvature:
         ]
         root = inverse_root(np.sum(expected, axis=0))
         back = np.linalg.inv(root)
-        usual = np.eye(len(root)) / (1 if errors.width else np.median(stand_for) ** 2)
+        usual = np.eye(len(root)) / (1 if errors.kinked else np.median(stand_for) ** 2)
         steps = root @ cubature(usual if spread is None else back @ spread @ back.T)
         columns, penalties = [], []
         for step in steps.T:
@@ -100,7 +85,7 @@ class Curvature:
             if probe:
                 probe(low, high)
             columns.append((low.scores - high.scores) * (low.weights / 2)[:, None])
-            penalties.append((high.penalty[1] - low.penalty[1]) / 2)
+            penalties.append((high.parts[0].penalty[1] - low.parts[0].penalty[1]) / 2)
         # In units of the root, all the directions are alike.
         solve = np.linalg.inv(back @ steps)
         scaled = root.T @ np.stack(columns, axis=2) @ solve

@@ -14,17 +14,16 @@ from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Step
 from nlqmm._estimation.numerics.newton import (
     inverse_root,
+    maximise,
     newton_step,
     possible_gain,
     raised,
-    settle,
 )
 from nlqmm._estimation.numerics.threads import over_blocks
-from nlqmm._estimation.quadrature.ascent import required
+from nlqmm._estimation.quadrature.ascent import Maximum, Pilot, required
 from nlqmm._estimation.quadrature.curvature import Curvature, sample_of
 from nlqmm._estimation.quadrature.maximum import Exact, checked_maximum, exact_loss, verdict
-from nlqmm._estimation.quadrature.nested import coarse_count, first_count
-from nlqmm._estimation.quadrature.pilot import Pilot
+from nlqmm._estimation.quadrature.nodes import node_count
 from nlqmm._estimation.quadrature.shards import Shards, Totals
 from nlqmm._typing import Array
 
@@ -41,23 +40,23 @@ class _Start(NamedTuple):
     nudged: bool
 
 
-def maximum(problem: Problem, pilot_of: Callable[[Problem], Pilot], control: Control) -> Estimate:
+def maximum(problem: Problem, pilot_of: Callable[[Problem], Pilot], control: Control) -> Maximum:
     """Maximise the marginal likelihood, given the way to a pilot."""
-    if problem.q and (sample := sample_of(problem)):
-        part = problem.take(sample[0])
-        pilot = pilot_of(part)
-        first = checked_maximum(part, pilot, control)
+    part, _, stand_for = sample_of(problem)
+    if problem.q and part is not problem:
+        first, errors = checked_maximum(part, pilot_of(part), control)
         # Only the full ascent can move each cluster's nodes to a higher peak.
-        if first.converged and not first.flags:
-            errors = first.errors or pilot.errors.at(np.log([first.scale]))
-            start = _start(part, sample[1], first, errors)
-            if (whole := _finished(problem, first, start, control)).converged:
+        if first.converged and not first.findings:
+            whole = _finished(problem, first, _start(part, stand_for, first, errors), control)
+            if whole.estimate.converged:
                 return whole
     return checked_maximum(problem, pilot_of(problem), control)
 
 
 def _start(part: Problem, stand_for: Array, first: Estimate, errors: ErrorModel) -> _Start:
-    sample, theta = Shards.placed(part, first, errors, first.effects, coarse_count(part), 2)
+    sample, theta = Shards.placed(
+        part, first, errors, first.effects, node_count(part, coarse=True), 2
+    )
     curvature, xi = Curvature.of(sample, theta, stand_for), sample.layout.xi
     # A variance that is zero in the sample need not be in the whole, and zero is a trap.
     least = curvature.sds[xi]
@@ -67,14 +66,14 @@ def _start(part: Problem, stand_for: Array, first: Estimate, errors: ErrorModel)
     return _Start(sample.layout, theta, curvature.total, bool(small.any()))
 
 
-def _finished(problem: Problem, first: Estimate, start: _Start, control: Control) -> Estimate:
+def _finished(problem: Problem, first: Estimate, start: _Start, control: Control) -> Maximum:
     """Take Newton steps on all the clusters, on ever finer nodes, from a sample's estimate."""
     layout, theta = start.layout, start.theta
     history = [step._replace(stage=f"{step.stage} of a sample") for step in first.history]
     _, factor, errors = layout.split(theta)
-    count, coarse = first_count(problem), coarse_count(problem)
+    count, coarse = node_count(problem), node_count(problem, coarse=True)
     # A kinked loss needs more nodes. A smooth one climbs on few, as its shape can have far to go.
-    kinked = bool(errors.width)
+    kinked = errors.kinked
     counts = [coarse, count if kinked else coarse, *(k * count * (1 + kinked) for k in (1, 2, 4))]
     counts = [control.nodes or each for each in counts]
     shards = Shards.placed(
@@ -86,7 +85,8 @@ def _finished(problem: Problem, first: Estimate, start: _Start, control: Control
         curvature = _curvature(start, point, kinked)
         promised = possible_gain(curvature, point.gradient)
         if stage and promised > (0.3 if start.nudged else _NEAR):
-            point = settle(shards, point, curvature, tol=0.1, max_steps=min(control.max_iter, 30))
+            steps = min(control.max_iter, 12)
+            point = maximise(shards, point, curvature, tol=0.05, max_steps=steps).point
             curvature = _curvature(start, point, kinked)
         settled = possible_gain(curvature, point.gradient) < _NEAR
         if stage or kinked:  # a long step in a density's shape must be checked
@@ -110,9 +110,10 @@ def _finished(problem: Problem, first: Estimate, start: _Start, control: Control
         message=verdict(settled, promised, _CONFIRMED),
         history=tuple(history),
         nodes=nodes,
-        errors=first.errors and first.errors.at(errors.parameters),
+        penalty=problem.penalty_weight * errors.penalty()[0],
     )
-    return Exact(*map(np.concatenate, zip(*parts, strict=True))).fill(whole, problem.unit_weights)
+    exact = Exact(*map(np.concatenate, zip(*parts, strict=True)))
+    return Maximum(exact.fill(whole, problem.unit_weights), errors)
 
 
 def _curvature(start: _Start, point: Totals, kinked: bool) -> Array:

@@ -113,6 +113,7 @@ class Evaluation:
     theta: Array
     layout: Layout
     errors: ErrorModel
+    penalty_weight: float
     form: Structure
     integral: Integral
 
@@ -122,9 +123,16 @@ class Evaluation:
         return self.integral.conditional.working.weights
 
     @cached_property
+    def penalty(self) -> tuple[float, Array]:
+        """The error model's penalty, and its gradient in θ."""
+        value, slopes = self.errors.penalty()
+        gradient = np.append(np.zeros(len(self.theta) - len(slopes)), slopes)
+        return self.penalty_weight * value, self.penalty_weight * gradient
+
+    @cached_property
     def value(self) -> float:
         """The log-likelihood, less the error model's penalty."""
-        return float(self.weights @ self.integral.by_cluster) - self.errors.penalty()[0]
+        return float(self.weights @ self.integral.by_cluster) - self.penalty[0]
 
     @cached_property
     def scores(self) -> Array:
@@ -135,9 +143,7 @@ class Evaluation:
     @cached_property
     def gradient(self) -> Array:
         """The gradient of `value`."""
-        gradient = self.weights @ self.scores
-        gradient[self.layout.eta] -= self.errors.penalty()[1]
-        return gradient
+        return self.weights @ self.scores - self.penalty[1]
 
     def effects(self) -> tuple[Array, Array]:
         """Return u's conditional means and SDs in each cluster, (M, q) each."""
@@ -156,10 +162,7 @@ class Marginal:
 
     def __call__(self, theta: Array, keep: Keep | None = None) -> Evaluation | None:
         """Evaluate at θ, or return None where that is impossible."""
-        try:
-            point = self.quadrature.evaluate(self, theta, keep)
-        except np.linalg.LinAlgError:
-            return None
+        point = self.quadrature.evaluate(self, theta, keep)
         return point if np.isfinite(point.value) else None
 
 
@@ -199,7 +202,8 @@ class Quadrature:
                 objective.variant, beta, factor, nodes, errors, objective.gradient, keep
             ),
         )
-        return Evaluation(theta, objective.layout, errors, objective.layout.form, integral)
+        layout = objective.layout
+        return Evaluation(theta, layout, errors, self.problem.penalty_weight, layout.form, integral)
 
 
 def follow(problem: Problem, integral: Integral, errors: ErrorModel) -> Placement:

@@ -11,16 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from nlqmm._core.control import Control
+from nlqmm._core.findings import SeveralPeaks
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Flag
+from nlqmm._core.records import Estimate
 from nlqmm._errors import SpecificationError
 from nlqmm._estimation.numerics.newton import inverse, maximise, possible_gain
-from nlqmm._estimation.quadrature.ascent import SLIGHT, Ascent, required
+from nlqmm._estimation.quadrature.ascent import (
+    ROUGH_WIDTH,
+    SLIGHT,
+    Ascent,
+    Maximum,
+    Pilot,
+    required,
+)
 from nlqmm._estimation.quadrature.marginal import Marginal, expected_curvature
-from nlqmm._estimation.quadrature.nested import first_count
-from nlqmm._estimation.quadrature.nodes import FIRST_NODES
-from nlqmm._estimation.quadrature.peaks import Peaks, other_peaks
-from nlqmm._estimation.quadrature.pilot import Pilot
+from nlqmm._estimation.quadrature.modes import Peaks, other_peaks
+from nlqmm._estimation.quadrature.nodes import FIRST_NODES, node_count
 from nlqmm._typing import Array, Indices
 
 _MAX_NODES = 16384
@@ -42,12 +48,11 @@ def require_integrable(problem: Problem, control: Control) -> None:
         )
 
 
-def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Estimate:
+def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Maximum:
     """Maximise the marginal likelihood from a pilot, until the checks pass."""
-    count = first_count(problem)
-    while 2 * count * problem.total <= _FREE_WORK and 1 < count < 200 and not problem.nesting:
-        count *= 2
+    count = node_count(problem, _FREE_WORK)
     ascent = Ascent(problem, pilot, control.nodes or count, control.max_iter)
+    ascent.climb(0.02, ROUGH_WIDTH)
     tol = 10 * control.tol
     for _ in range(_MAX_CHECKS):
         settled, peaks = _climb_highest_peaks(ascent, tol)
@@ -61,15 +66,16 @@ def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Estimat
     # Lesser peaks are left out of the likelihood, so their mass counts as error.
     missed = 0.0
     if peaks is not None:
-        odds = peaks.log_integrals - ascent.point.integral.by_cluster[peaks.clusters]
+        odds = peaks.logs - ascent.point.integral.by_cluster[peaks.clusters]
         missed = problem.weights[peaks.clusters] @ np.logaddexp(0, odds)
-    flags = (Flag("several_peaks"),) if ascent.jumped or missed > 0.2 else ()
-    estimate = ascent.estimate(settled and promised < SLIGHT, verdict(settled, promised, SLIGHT))
+    findings = (SeveralPeaks(),) if ascent.jumped or missed > 0.2 else ()
+    found, errors = ascent.estimate(settled and promised < SLIGHT, verdict(settled, promised))
     exact = exact_loss(ascent.objective(ascent.quadrature), ascent.point.theta, 4)
-    return exact.fill(replace(estimate, flags=flags), problem.unit_weights, missed)
+    found = exact.fill(replace(found, findings=findings), problem.unit_weights, missed)
+    return Maximum(found, errors)
 
 
-def verdict(settled: bool, promised: float, slight: float) -> str:
+def verdict(settled: bool, promised: float, slight: float = SLIGHT) -> str:
     """Say how an ascent ended, given what a step on fresh nodes promised."""
     if not settled:
         return "The log-likelihood was still rising."
@@ -78,13 +84,13 @@ def verdict(settled: bool, promised: float, slight: float) -> str:
     return f"On fresh nodes the log-likelihood could still rise by {promised:.2g}."
 
 
-def quick_maximum(problem: Problem, pilot: Pilot, control: Control) -> Estimate:
+def quick_maximum(problem: Problem, pilot: Pilot, control: Control) -> Maximum:
     """Maximise the likelihood of a bootstrap resample.
 
     There is no check on fresh nodes, as integration error is slight beside the resamples' spread.
     """
-    count = first_count(problem)
-    ascent = Ascent(problem, pilot, control.nodes or count, control.max_iter)
+    ascent = Ascent(problem, pilot, control.nodes or node_count(problem), control.max_iter)
+    ascent.climb(0.02, ROUGH_WIDTH)
     settled = ascent.climb(30 * control.tol)
     if not settled and not control.nodes:
         ascent.quadrature = ascent.quadrature.with_counts(4 * ascent.quadrature.counts)
@@ -101,10 +107,10 @@ def _climb_highest_peaks(ascent: Ascent, tol: float) -> tuple[bool, Peaks | None
         peaks = other_peaks(ascent.problem, ascent.point, thorough=attempt > 0)
         if peaks is None:
             return settled, None
-        higher = peaks.log_integrals > ascent.point.integral.by_cluster[peaks.clusters] + 0.3
+        higher = peaks.logs > ascent.point.integral.by_cluster[peaks.clusters] + 0.3
         if not higher.any():
             return settled, peaks
-        ascent.jump(Peaks(*(part[higher] for part in peaks)))
+        ascent.jump(peaks.only(higher))
     return False, None
 
 

@@ -26,29 +26,18 @@ from nlqmm._estimation.quadrature.marginal import (
     follow,
     integrate_at,
 )
-from nlqmm._estimation.quadrature.nodes import FIRST_NODES, products, rule
+from nlqmm._estimation.quadrature.nodes import node_count, products, rule
 from nlqmm._estimation.quadrature.placement import Placement, place_nodes
 from nlqmm._typing import Array, Indices
 
 # The inner integrals smooth the outer integrand, so it needs fewer nodes than they do.
 _OUTER_NODES = {1: 13, 2: 34, 3: 89, 4: 144, 5: 233}
-_COARSE_NODES = dict(zip(FIRST_NODES.values(), (1, 13, 21, 55, 144, 233, 610), strict=True))
 
 
 def quadrature_for(problem: Problem, count: int) -> Quadrature:
     """Lay a problem out with ``count`` nodes for each cluster."""
     kind = Quadrature if problem.nesting is None else NestedQuadrature
     return kind(problem, np.full(problem.n_units, count))
-
-
-def first_count(problem: Problem) -> int:
-    """Return the nodes that each cluster starts with."""
-    return FIRST_NODES[problem.q if problem.nesting is None else np.sum(~problem.nesting.outer)]
-
-
-def coarse_count(problem: Problem) -> int:
-    """Return fewer nodes, which serve where their error cancels or is mended later."""
-    return _COARSE_NODES[first_count(problem)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +93,7 @@ class NestedQuadrature(Quadrature):
         self._is_effect = np.concatenate(
             [np.repeat([False, True], [f.shape[1], outer[at].sum()]) for f, _, at in blocks]
         )
-        growth = math.sqrt(max(counts.max() / first_count(problem), 1))
+        growth = math.sqrt(max(counts.max() / node_count(problem), 1))
         self._outer_count = round(_OUTER_NODES[outer.sum()] * min(growth, 6))
 
     @cached_property
@@ -231,7 +220,16 @@ class NestedQuadrature(Quadrature):
                     self._keep(keep, u, share, *lot)
         form = structure(problem.covariance, len(above))
         return NestedEvaluation(
-            theta, layout, errors, form, integral, objective, nesting, inner, weights
+            theta,
+            layout,
+            errors,
+            problem.penalty_weight,
+            form,
+            integral,
+            objective,
+            nesting,
+            inner,
+            weights,
         )
 
     def _keep(

@@ -6,6 +6,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.special import logsumexp, stdtrit
 
+from nlqmm._core.problem import Problem
 from nlqmm._typing import Array
 
 # Student's tails cover the conditional density's exponential ones. They also make the integrand
@@ -14,6 +15,19 @@ _DF = 8
 _WIDTH = 1.4
 
 FIRST_NODES = {0: 1, 1: 21, 2: 55, 3: 128, 4: 256, 5: 512, 6: 1024}  # by number of effects
+_COARSE_NODES = {0: 1, 1: 13, 2: 21, 3: 55, 4: 144, 5: 233, 6: 610}
+
+
+def node_count(problem: Problem, work: int = 0, *, coarse: bool = False) -> int:
+    """Return the usual nodes for a cluster, doubled while rows times nodes stay within ``work``.
+
+    ``coarse`` ones serve where their error cancels or is mended later.
+    """
+    q = problem.q if problem.nesting is None else int(np.sum(~problem.nesting.outer))
+    count = (_COARSE_NODES if coarse else FIRST_NODES)[q]
+    while q and not problem.nesting and 2 * count <= min(work / problem.total, 512):
+        count *= 2
+    return count
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from nlqmm._core.records import Estimate
 from nlqmm._estimation.numerics.threads import over_blocks
 from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.marginal import Evaluation, Marginal
-from nlqmm._estimation.quadrature.nested import coarse_count, first_count
+from nlqmm._estimation.quadrature.nodes import node_count
 from nlqmm._estimation.quadrature.posterior import Nodes, place_at, with_nodes
 from nlqmm._typing import Array
 
@@ -51,21 +51,15 @@ class Totals:
         """Each unit's effective number of nodes."""
         return np.concatenate([part.integral.sums.effective for part in self.parts])
 
-    @cached_property
-    def penalty(self) -> tuple[float, Array]:
-        """The error model's penalty, and its gradient in θ."""
-        value, slopes = self.parts[0].errors.penalty()
-        return value, np.append(np.zeros(len(self.theta) - len(slopes)), slopes)
-
     @property
     def value(self) -> float:
         """The penalised log-likelihood."""
-        return float(self.weights @ self.by_unit) - self.penalty[0]
+        return float(self.weights @ self.by_unit) - self.parts[0].penalty[0]
 
     @cached_property
     def gradient(self) -> Array:
         """Its gradient."""
-        return self.weights @ self.scores - self.penalty[1]
+        return self.weights @ self.scores - self.parts[0].penalty[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,14 +162,12 @@ def place_for(
     rough: bool = False,
 ) -> Placed:
     """Place nodes at an estimate: as many as are cheap, or if ``rough`` just enough."""
-    count, most = count or first_count(problem), affordable(problem)
-    cheap = min(_CHEAP_PAIRS // len(problem.y), 512)
-    while problem.q and not problem.nesting and not rough and 2 * count <= cheap:
-        count *= 2
+    count = count or node_count(problem, 0 if rough else _CHEAP_PAIRS)
     # Few nodes are enough to find where each integrand lies.
-    first, rounds = (count, 2) if cheap >= count and not rough else (coarse_count(problem), 1)
+    cheap = count * problem.total <= _CHEAP_PAIRS and not rough
+    first, rounds = (count, 2) if cheap else (node_count(problem, coarse=True), 1)
     shards, theta = Shards.placed(problem, estimate, errors, estimate.effects, first, rounds)
-    return Placed(shards.with_count(count), theta, most)
+    return Placed(shards.with_count(count), theta, affordable(problem))
 
 
 def nodes_at(placed: Placed) -> Nodes:

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nlqmm._core.error_model import ErrorModel
+from nlqmm._core.findings import RoughIntegral, SeveralPeaks, Ties, Undetermined
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
+from nlqmm._estimation.estimators.quadrature import FEW_UNITS
 from nlqmm._estimation.numerics.newton import (
     inverse,
     inverse_root,
@@ -22,19 +24,15 @@ from nlqmm._estimation.numerics.newton import (
 )
 from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.curvature import Curvature, Probe, sample_of
-from nlqmm._estimation.quadrature.nested import coarse_count, first_count
+from nlqmm._estimation.quadrature.nodes import node_count
 from nlqmm._estimation.quadrature.posterior import Nodes
 from nlqmm._estimation.quadrature.shards import Shards, Totals, place_for
 from nlqmm._typing import Array, Indices
 
-# With so few units a resample's likelihood often has several maxima. Refits would cling to the one
-# next to the estimate and shrink the standard errors, so they start from a pooled curve.
-FEW_UNITS = 10
 _FREE_WORK = 17_000  # rows times nodes, below which overheads outweigh the arithmetic
 _CLOSE = 0.08  # a gain that one more Newton step takes up, to within a tenth of a standard error
 _FLATTEST = 0.15  # a resample's curvature over the fit's, in any direction
 _MOST_STEPS = 12
-_UNUSUAL = ("several_peaks", "ties", "unidentified", "rough_integral")
 
 
 class Reweighted(NamedTuple):
@@ -48,7 +46,7 @@ class Reweighted(NamedTuple):
 
 def suits_refits(problem: Problem, estimate: Estimate) -> bool:
     """Tell whether refits may start from an expansion of this fit."""
-    usual = not any(flag.kind in _UNUSUAL for flag in estimate.flags)
+    usual = not estimate.finding(SeveralPeaks, Ties, Undetermined, RoughIntegral)
     return bool(problem.q) and problem.n_units > FEW_UNITS and estimate.converged and usual
 
 
@@ -70,33 +68,30 @@ class Expansion:
         rough: bool,
         kept: bool = False,
     ) -> None:
-        chosen = sample_of(problem)
-        few = coarse_count(problem) if rough and chosen else None
+        self.part, chosen, self.stand_for = sample_of(problem)
+        sampled = self.part is not problem
+        few = node_count(problem, coarse=True) if rough and sampled else None
         fine, self.theta, most = place_for(problem, estimate, errors, count or few)
         self.layout, home = fine.layout, required(fine(self.theta, most * kept))
         self.scores, self.nodes = home.weights[:, None] * home.scores, home.nodes
         self._left = home.gradient
         if not count:
             # On few nodes a kinked loss has the wrong curvature, by up to a fifth.
-            count = first_count(problem) if self.layout.errors.width else coarse_count(problem)
-            if problem.q and not problem.nesting:
-                free = (k for k in (21, 34, 55, 89) if k * len(problem.y) <= _FREE_WORK)
-                count = max([count, *free])
+            count = node_count(problem, _FREE_WORK, coarse=not errors.kinked)
         # With few units the likelihood is further from quadratic, so refits must climb higher.
         self._close = _CLOSE * np.clip(problem.n_units / 100, 0.25, 1) ** 2
         self._shards = fine.with_count(count)
-        self.part, self.sample, self.stand_for = problem, self._shards, np.ones(problem.n_units)
-        if chosen:
-            self.part, self.stand_for = problem.take(chosen[0]), chosen[1]
-            effects = estimate.effects[chosen[0]]
+        self.sample = self._shards
+        if sampled:
+            effects = estimate.effects[chosen]
             self.sample = Shards.placed(self.part, estimate, errors, effects, count, 2)[0]
 
     def measure(self, refits: bool, most: int = 0, probe: Probe | None = None) -> None:
         """Find the curvature, and for ``refits`` the errors of the nodes that they use."""
         at, own, spread = (self.theta, self.stand_for), slice(self.layout.xi.stop), None
-        if self.layout.errors.width:
+        if self.layout.errors.kinked:
             # A working likelihood's own curvature does not give the spread of the replicates.
-            few = self.sample.with_count(coarse_count(self.part))
+            few = self.sample.with_count(node_count(self.part, coarse=True))
             cov = inverse(Curvature.of(few, *at).total)
             spread = cov @ (self.scores.T @ self.scores) @ cov * np.median(self.stand_for)
         elif not refits:
@@ -130,7 +125,7 @@ class Expansion:
         def objective(theta: Array) -> Reweighted | None:
             if (at := shards(theta, most)) is None:
                 return None
-            weights, (penalty, slopes) = counts * at.weights, at.penalty
+            weights, (penalty, slopes) = counts * at.weights, at.parts[0].penalty
             value = weights @ at.by_unit - penalty + tilt @ (theta - self.theta)
             return Reweighted(theta, float(value), weights @ at.scores - slopes + tilt, at)
 

@@ -1,26 +1,31 @@
 """The fit of one bootstrap resample."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from nlqmm._core.findings import Undetermined
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Fit, Start
+from nlqmm._core.records import Draw, Estimate, Fit, Start
 from nlqmm._errors import EstimationError
-from nlqmm._estimation.diagnosis.identification import require_identified, runaways
-from nlqmm._estimation.driver import weight_unit
+from nlqmm._estimation.diagnosis.identification import Unidentified, runaways, unidentified
 from nlqmm._estimation.estimators.nlme import NLME, fit_nlme
-from nlqmm._estimation.estimators.record import Shortcut
 from nlqmm._estimation.estimators.table import estimator_for
-from nlqmm._estimation.search.contest import best_of
+from nlqmm._estimation.numerics.attempts import attempt
+from nlqmm._estimation.replicates.expansion import Expansion, suits_refits
+from nlqmm._estimation.replicates.two_steps import TwoSteps
 from nlqmm._estimation.search.matching import nearest_match
+from nlqmm._estimation.search.record import lead, require_finite
 from nlqmm._estimation.search.symmetry import in_order_of, start_in_order_of
 from nlqmm._estimation.starts.candidates import candidates
 from nlqmm._estimation.starts.difficulty import is_easy, is_linear
 from nlqmm._estimation.starts.sample import search_rows
 from nlqmm._estimation.starts.space import Hints
 from nlqmm._typing import Array, Indices
+
+Shortcut = Callable[[Indices], list[Draw] | None]
 
 
 def refit(
@@ -32,41 +37,46 @@ def refit(
     the ``hints`` of any registered starter. A refit fails if one of its coefficients runs off.
     """
     settings, start, fitted = fit
-    if (unit := weight_unit(problem, settings)) != 1:
-        problem = replace(problem, weights=problem.weights / unit)
     sample, estimator = problem.resample(counts), estimator_for(problem, settings)
 
-    def attempt(beta: Array) -> Estimate:
+    def fit_from(beta: Array) -> Estimate:
         if estimator.refit:
             return estimator.refit(sample, fit, beta, counts, warm)
         return estimator.fit(sample, settings, _restart(sample, start), beta)
 
-    with np.errstate(all="ignore"):
-        require_identified(sample, fitted.beta)
-        starts = [fitted.beta] if warm else _cold_starts(sample, start.beta, fitted.beta, hints)
-        new = in_order_of(sample, best_of(starts, attempt), fitted.beta)
-        if not is_linear(sample.curve):
-            _require_determined(sample, new, fit)
-        return new
+    if lost := unidentified(sample, fitted.beta):
+        raise Unidentified(lost)
+    starts = [fitted.beta] if warm else _cold_starts(sample, start.beta, fitted.beta, hints)
+    found = [attempt(lambda beta: require_finite(fit_from(beta)), each) for each in starts]
+    if not (good := [each for each in found if isinstance(each, Estimate)]):
+        raise EstimationError(str(found[0]))
+    new = in_order_of(sample, max(good, key=lambda each: lead(each, good[0])), fitted.beta)
+    if not is_linear(sample.curve):
+        _require_determined(sample, new, fit)
+    return new
 
 
 def shortcut_for(problem: Problem, fits: Sequence[Fit], linear: bool) -> Shortcut | None:
-    """Return the estimator's quick way to replicates, or None if each needs a careful refit."""
-    settings = fits[0].settings
-    build = estimator_for(problem, settings).shortcut
-    if build is None:
+    """Return the quick way to replicates, or None if each needs a careful refit."""
+    errors_of = estimator_for(problem, fits[0].settings).errors_of
+    if errors_of is None or not (linear or all(suits_refits(problem, f.estimate) for f in fits)):
         return None
-    problem = replace(problem, weights=problem.weights / weight_unit(problem, settings))
-    try:
-        with np.errstate(all="ignore"):
-            return build(problem, fits, linear)
-    except (EstimationError, np.linalg.LinAlgError) as error:
-        if linear:
-            raise EstimationError(
-                "The likelihood cannot be expanded about this estimate, so there is no linear "
-                "bootstrap. Call bootstrap(), which refits."
-            ) from error
+    if fits[0].estimate.full:
+        steps = TwoSteps(problem, fits, linear)
+        return steps if linear or steps.sound else None
+    near = Expansion(
+        problem, fits[0].estimate, errors_of(fits[0]), fits[0].settings.control.nodes, rough=linear
+    )
+    near.measure(refits=not linear)
+    return partial(_replicate, near, linear) if linear or near.curvature.sound else None
+
+
+def _replicate(near: Expansion, linear: bool, counts: Indices) -> list[Draw] | None:
+    found = (near.one_step(counts),) if linear else near.refit(counts)
+    if found is None:
         return None
+    beta, factor, errors = near.layout.split(found[0])
+    return [Draw(beta, factor @ factor.T, errors.scale, {})]
 
 
 def _cold_starts(sample: Problem, given: Array, beta: Array, hints: Hints | None) -> list[Array]:
@@ -95,8 +105,8 @@ def _cold_starts(sample: Problem, given: Array, beta: Array, hints: Hints | None
 
 def _require_determined(sample: Problem, new: Estimate, fit: Fit) -> None:
     """Refuse a refit in which a coefficient has run off, unless the estimate's had too."""
-    known = {at for flag in fit.estimate.flags if flag.kind == "unidentified" for at in flag.index}
-    if lost := runaways(sample, new, fit.estimate.beta, fit.settings.tau) - known:
+    known = fit.estimate.finding(Undetermined) or Undetermined(())
+    if lost := runaways(sample, new, fit.estimate.beta, fit.settings.tau) - {*known.coefficients}:
         pairs = zip(sample.curve.parameters, sample.fixed_slices, strict=True)
         names = [name for name, at in pairs if lost.intersection(range(at.start, at.stop))]
         raise EstimationError(f"The resample does not determine {', '.join(names)}.")

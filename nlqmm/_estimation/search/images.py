@@ -54,13 +54,13 @@ class Mirror:
             first = first[(shares * len(first) / _MOST_POINTS).astype(int)]
         return self.sample.x.at(first)
 
-    def levels(self, beta: Array) -> Array:
+    def means(self, beta: Array) -> Array:
         """Return each parameter's mean (s,) over the rows."""
         return np.average(self.rows.phi(beta), axis=1, weights=self.sample.weights)
 
     def oddity(self, beta: Array) -> Oddity:
         """Return the key by which ties are broken."""
-        return oddity(self.problem.curve, self.levels(beta), self._x)
+        return oddity(self.problem.curve, self.means(beta), self._x)
 
     def images(self, beta: Array) -> list[Array]:
         """Return β (p,) and its images, the preferred first.
@@ -69,12 +69,9 @@ class Mirror:
         That may leave out β itself.
         """
         if (key := beta.tobytes()) not in self._found:
-            own = self.levels(beta)
-            try:
-                found = _level_images(self.problem, own, self._x)
-                lifted = [beta if each is own else self._lifted(beta, own, each) for each in found]
-            except np.linalg.LinAlgError:  # values so wild that their slopes overflow
-                lifted = []
+            own = self.means(beta)
+            found = _level_images(self.problem, own, self._x)
+            lifted = [beta if each is own else self._lifted(beta, own, each) for each in found]
             usable = [each for each in lifted if np.isfinite(self.rows.predict(each)).all()]
             self._found[key] = usable or [beta]
         return self._found[key]
@@ -184,6 +181,8 @@ def _slopes(problem: Problem, levels: Array, x: Covariates) -> Array:
 
 def _regression(columns: Array, targets: Array) -> Array:
     sizes = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    if not np.isfinite(sizes.sum() + targets.sum()):  # values so wild that their slopes overflow
+        return np.full((columns.shape[1], targets.shape[1]), np.nan)
     return np.linalg.lstsq(columns / sizes, targets, rcond=1e-9)[0] / sizes[:, None]
 
 

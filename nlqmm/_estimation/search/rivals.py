@@ -1,68 +1,95 @@
-"""Flags for other maxima that fit about as well and tell a different story."""
+"""Other maxima that fit about as well as the leader, and tell a different story."""
 
 import numpy as np
 
-from nlqmm._core.records import Estimate, Flag
+from nlqmm._core.findings import Finding, MirrorImage, Reversed, Rival, Undetermined
+from nlqmm._core.records import Estimate
 from nlqmm._estimation.diagnosis.identification import information
 from nlqmm._estimation.numerics.newton import inverse
-from nlqmm._estimation.search.contest import Contest
 from nlqmm._estimation.search.images import Mirror
+from nlqmm._estimation.search.record import Search, lead
+from nlqmm._estimation.starts.difficulty import is_easy
 from nlqmm._typing import Array
 
 _CLOSE = 2.0  # in log-likelihood
 _WORTH_TELLING = 20.0  # how far the expected orientation may trail
+# Two points of one hill that are 2 units of log-likelihood apart lie within 2 standard errors.
+_APART = 4.0
 
 
-def rival_flags(contest: Contest) -> list[Flag]:
-    """Flag the best other maximum, if it is close behind the leader or ahead of it."""
-    best = contest.best
-    adrift = any(flag.kind == "unidentified" for flag in best.flags)
-    for _, rival in contest.rivals(_CLOSE):
-        behind = best.loglik - rival.loglik
-        # Where coefficients are adrift, their own flag says that other values fit as well.
-        if behind < -_CLOSE or (rival.converged and not adrift):
-            return [_flag("rival", contest, rival)]
-    return []
+def other_maxima(search: Search) -> list[Finding]:
+    """Return the closest rival, and any image of the leader that the user may have meant."""
+    best, found = search.best, []
+    for rival in rivals(search, _CLOSE):
+        # Where coefficients are undetermined, that finding says that other values fit as well.
+        ahead = rival.loglik > best.loglik + _CLOSE
+        if ahead or (rival.converged and not best.finding(Undetermined)):
+            found.append(_finding(Rival, search, rival))
+            break
+    if np.isnan(search.start.beta).all() and not is_easy(search.problem.curve):
+        return [*(found or _reversal(search)), *_mirror_image(search.mirror, best.beta)]
+    return [*found]
 
 
-def reversal_flags(contest: Contest) -> list[Flag]:
-    """Flag a leader that has its top below its bottom, or a written difference negative.
+def rivals(search: Search, behind: float) -> list[Estimate]:
+    """Return the other maxima that trail the leader by at most so much, the best first."""
+    kept = [best := search.best]
+    for other in sorted((entry.estimate for entry in search.entries), key=lambda e: -e.loglik):
+        close = other is not best and other.loglik >= best.loglik - behind
+        if close and lead(best, other) < np.inf and all(_differ(search, other, e) for e in kept):
+            kept.append(other)
+    return kept[1:]
+
+
+def _differ(search: Search, estimate: Estimate, other: Estimate) -> bool:
+    """Tell whether a fit lies on another hill, and is no mere relabelling of the other fit."""
+    precision, mirror = information(search.problem, other, search.settings.tau), search.mirror
+
+    def far(beta: Array) -> bool:
+        return bool((beta - other.beta) @ precision @ (beta - other.beta) > _APART**2)
+
+    return far(estimate.beta) and all(
+        far(b) or not mirror.same_model(estimate.beta, b) for b in mirror.images(estimate.beta)
+    )
+
+
+def _reversal(search: Search) -> list[Rival]:
+    """Find whether the leader has its top below its bottom, or a written difference negative.
 
     The likelihood can prefer that image for a small reason, such as a correlation that Σ leaves
     out. The user may know that it is wrong, so the maximum of the other one is reported.
     """
-    mirror, best = contest.mirror, contest.best
+    mirror, best = search.mirror, search.best
     own = mirror.oddity(best.beta).reversals
     if any(mirror.oddity(image).reversals < own for image in mirror.images(best.beta)):
-        for _, rival in contest.rivals(_WORTH_TELLING):
+        for rival in rivals(search, _WORTH_TELLING):
             if mirror.oddity(rival.beta).reversals < own:
-                return [_flag("reversed", contest, rival)]
+                return [_finding(Reversed, search, rival)]
     return []
 
 
-def _flag(kind: str, contest: Contest, rival: Estimate) -> Flag:
+def _finding(kind: type[Rival], search: Search, rival: Estimate) -> Rival:
     """Record how far a rival trails, and its coefficients that differ by a standard error."""
-    best = contest.best
-    se = np.sqrt(inverse(information(contest.problem, best, contest.tau)).diagonal())
+    best = search.best
+    se = np.sqrt(inverse(information(search.problem, best, search.settings.tau)).diagonal())
     gaps = np.nan_to_num(np.abs(rival.beta - best.beta) / se)
-    index = np.flatnonzero(gaps >= min(1.0, gaps.max()))
-    values = (best.loglik - rival.loglik, *rival.beta[index].tolist())
-    return Flag(kind, tuple(index.tolist()), values=values)
+    at = np.flatnonzero(gaps >= min(1.0, gaps.max()))
+    return kind(tuple(at.tolist()), best.loglik - rival.loglik, tuple(rival.beta[at].tolist()))
 
 
-def mirror_flags(mirror: Mirror, beta: Array) -> list[Flag]:
-    """Flag an image that is the very same model, and has as good a claim to be the one meant.
+def _mirror_image(mirror: Mirror, beta: Array) -> list[MirrorImage]:
+    """Find an image that is the very same model, and has as good a claim to be the one meant.
 
     An image has no such claim if it only reorders terms, wraps a phase, or needs more negative
     rates or amplitudes, unless it is the one in which a written difference is positive.
     """
-    own, levels = mirror.oddity(beta), mirror.levels(beta)
+    own, means = mirror.oddity(beta), mirror.means(beta)
     for image in mirror.images(beta):
-        other, moved = mirror.oddity(image), mirror.levels(image)
-        reordered = np.allclose(np.sort(np.abs(moved)), np.sort(np.abs(levels)), rtol=1e-4, atol=0)
-        wrapped = np.sum(~np.isclose(moved, levels, rtol=1e-4, atol=0)) < 2
+        other, moved = mirror.oddity(image), mirror.means(image)
+        reordered = np.allclose(np.sort(np.abs(moved)), np.sort(np.abs(means)), rtol=1e-4, atol=0)
+        wrapped = np.sum(~np.isclose(moved, means, rtol=1e-4, atol=0)) < 2
         plausible = other[:3] <= own[:3] and not (reordered or wrapped)
         if (plausible or other.reversals < own.reversals) and mirror.same_model(beta, image):
-            index = np.flatnonzero(~np.isclose(image, beta, rtol=1e-4, atol=0))
-            return [Flag("mirror", tuple(index.tolist()), values=tuple(image[index].tolist()))]
+            at = np.flatnonzero(~np.isclose(image, beta, rtol=1e-4, atol=0))
+            return [MirrorImage(tuple(at.tolist()), tuple(image[at].tolist()))]
     return []

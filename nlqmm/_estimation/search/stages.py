@@ -1,218 +1,121 @@
-"""The search for the best maximum: which starts enter the contest, and when it ends.
+"""The stages of the search for the best maximum, in order: when each runs, and from where.
 
 A built-in model is fitted from its pooled fits, and searched further only if the result is in
-doubt. Any other curve always gets the wider search: mirror images, a second pooled search, fits of
-single clusters, and restarts. On large data all of that runs on a subsample of the clusters.
+doubt. Any other curve always gets the wider search, unless the user gave every starting value. On
+large data that search runs on a subsample. The user's values choose among mirror images.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from nlqmm._core.problem import Problem
+from nlqmm._core.findings import Misfit, RoughIntegral, SeveralPeaks, Undetermined
 from nlqmm._core.records import Estimate
 from nlqmm._estimation.diagnosis.identification import information
-from nlqmm._estimation.numerics.subsample import subsample
-from nlqmm._estimation.search.contest import Contest, Fitter, lead, noise
-from nlqmm._estimation.search.images import Mirror
+from nlqmm._estimation.estimators.table import estimator_for
+from nlqmm._estimation.numerics.subsample import thinned
+from nlqmm._estimation.quadrature.nodes import node_count
+from nlqmm._estimation.search import wider
 from nlqmm._estimation.search.preference import is_conventional
-from nlqmm._estimation.search.wider import along_ridge, without_clusters
+from nlqmm._estimation.search.record import Search, Stage, is_settled, lead
+from nlqmm._estimation.search.rivals import rivals
+from nlqmm._estimation.starts.candidates import candidates
 from nlqmm._estimation.starts.difficulty import is_easy, is_linear
 from nlqmm._typing import Array
 
 _SEARCH_ROWS = 1200
 _UNDECIDED = 8.0  # a lead on a subsample that more data could overturn
-_MOST_FITS = 6  # from one batch of starts
-_MOST_ROUNDS = 3
-_MOST_RESTARTS = 4
 _USUAL_ROUNDS = 20  # a smooth likelihood is climbed in about five
-_LOST = ("unidentified", "misfit")
-_SHAKY = ("several_peaks", "rough_integral")
+_MOST_ROWS_FOR_MORE_NODES = 20_000
 
 
-def search(
-    problem: Problem, fit: Fitter, tau: float | None, starts: list[Array], given: Array
-) -> Contest:
-    """Return a contest that the best maximum leads.
-
-    ``given`` (p,) has the user's values, and NaN elsewhere. They choose among mirror images, and
-    if they are the only start they are left only when they lead nowhere.
-    """
-    contest, part = Contest(problem, fit, tau), subsample(problem, _SEARCH_ROWS)
-    easy, follow = is_easy(problem.curve), np.array_equal(starts[0], given)
-    if part is problem:
-        _begin(contest, starts, given, easy or follow)
-        _pursue(contest, given, easy, follow)
-    else:
-        _search_large(contest, Contest(part, fit, tau), starts, given)
-    if contest.leader and not easy and not np.isnan(given).all():
-        # The user's orientation stands, but they should hear of a better one.
-        images = contest.mirror.images(contest.best.beta)
-        if part is not problem and len(images) > 1:
-            small = Contest(part, fit, tau)
-            small.run(contest.best.beta)
-            small.enter(images, 3, may_lead=False)
-            images = _contenders(small)[1:]
-        contest.enter(images, 3, may_lead=False)
-    return contest
+def _search_rows(search: Search) -> int:
+    return max(_SEARCH_ROWS, 30 * search.problem.p)
 
 
-def _search_large(contest: Contest, small: Contest, starts: list[Array], given: Array) -> None:
-    """Search a subsample, and take to all the data only what larger subsamples leave undecided."""
-    problem = contest.problem
-    easy, follow = is_easy(problem.curve), np.array_equal(starts[0], given)
-    if follow or (easy and len(starts) == 1):
-        _begin(contest, starts, given, True)
-        if not _is_lost(contest):
-            if _is_shaky(contest.best) and not easy:
-                _restart(contest)
-            return
-    _begin(small, starts, given, easy or follow)
-    _pursue(small, given, easy and not contest.entries, False)
-    size, starts = _SEARCH_ROWS, _contenders(small) or starts
-    while len(starts) > 1 and (part := subsample(problem, size := 6 * size)) is not problem:
-        small = Contest(part, contest.fit, contest.tau)
-        for beta in starts:
-            small.run(beta, strict=True)
-        starts = _contenders(small) or starts
-    for beta in starts:
-        if contest.leader is None:
-            contest.run(beta)
-        else:
-            contest.enter([beta], 1)
-    if contest.leader and not contest.best.converged:
-        _restart(contest)
+def _is_large(search: Search) -> bool:
+    return len(search.problem.y) > 2 * _search_rows(search)
 
 
-def _contenders(small: Contest) -> list[Array]:
-    """Return the leader's β on a subsample, and those of the rivals that more data might favour."""
-    if small.leader is None:
-        return []
-    rivals = [] if _has(small.best, ("unidentified",)) else small.rivals(_UNDECIDED)[:2]
-    return [entry.estimate.beta for entry in (small.leader, *rivals)]
+def _is_given(search: Search) -> bool:
+    return np.array_equal(search.first[0], search.start.beta)
 
 
-def enter_with_ties_broken(contest: Contest, starts: list[Array], given: Array) -> None:
-    """Fit from more starts, in the orientation that the rule for ties or the user prefers."""
-    plain = is_easy(contest.problem.curve)
-    for beta in starts:
-        contest.run(_oriented(contest.mirror, beta, given, plain))
+def _is_free(search: Search) -> bool:
+    return bool(np.isnan(search.start.beta).all())
 
 
-def _begin(contest: Contest, starts: list[Array], given: Array, plain: bool) -> None:
-    """Fit from the first starts; unless they are ``plain``, from their mirror images too."""
-    if plain:
-        for beta in starts:
-            contest.run(_oriented(contest.mirror, beta, given, plain))
-    else:
-        contest.preview(contest.cluster_starts[:1])  # a pooled fit that ran off is slow to refit
-        contest.enter(_with_images(contest.mirror, starts, given), 2 * _MOST_FITS)
-        if contest.leader is None:
-            contest.enter(_with_images(contest.mirror, contest.cluster_starts, given, 1), 2)
-        if contest.leader is None:
-            contest.run(starts[0])
+def _start_is_trusted(search: Search) -> bool:
+    easy = is_easy(search.problem.curve) and not (search.first[1:] and _is_large(search))
+    return easy or _is_given(search)
 
 
-def _oriented(mirror: Mirror, beta: Array, given: Array, plain: bool) -> Array:
-    """Return β's preferred image. A ``plain`` start is kept unless it breaks a convention."""
-    problem = mirror.problem
-    if plain and (
-        not np.isnan(given).all() or is_conventional(problem.curve, _levels(problem, beta))
-    ):
-        return beta
-    return _with_images(mirror, [beta], given)[0]
+def _in_wrong_basin(search: Search) -> bool:
+    best = search.leader and search.best
+    return not best or not best.converged or bool(best.finding(Undetermined, Misfit))
 
 
-def _pursue(contest: Contest, given: Array, easy: bool, follow: bool) -> None:
-    """Search on from the first fits, for as long as that pays."""
-    if is_linear(contest.problem.curve):
-        if contest.leader and (not contest.best.converged or _has(contest.best, _SHAKY)):
-            _restart(contest)
-        return
-    if easy and not _is_lost(contest) and not _is_shaky(contest.best):
-        levels = _levels(contest.problem, contest.best.beta)
-        if follow or is_conventional(contest.problem.curve, levels):
-            return
-    _restart(contest)
-    if not follow or _is_lost(contest):
-        for done in range(_MOST_ROUNDS):
-            before = contest.leader and contest.best
-            _widen(contest, given, first=not done)
-            if contest.leader is None or (before and lead(contest.best, before) < 1):
-                break
-            _restart(contest)
-    if contest.leader is None:
-        return
-    if not follow and _is_rugged(contest):
-        _hop(contest)
-    if np.isnan(given).all():
-        _break_ties(contest)
-
-
-def _widen(contest: Contest, given: Array, first: bool) -> None:
-    mirror, leader = contest.mirror, contest.leader and contest.best
-    starts = without_clusters(contest.problem, leader)
-    contest.enter(
-        _with_images(mirror, ([leader.beta] if leader else []) + starts, given), _MOST_FITS
-    )
-    if first:
-        contest.enter(_with_images(mirror, contest.cluster_starts, given, 1), 2)
-
-
-def _restart(contest: Contest) -> None:
-    """Start again from the leader's own result, until that gains nothing."""
-    for _ in range(_MOST_RESTARTS if contest.leader else 0):
-        before = contest.best
-        contest.run(before.beta, strict=True)
-        if lead(contest.best, before) < 0.1:
-            return
-
-
-def _hop(contest: Contest) -> None:
-    """Start from either side of the leader along its flattest direction, while that gains."""
-    for _ in range(_MOST_ROUNDS):
-        before = contest.best
-        precision = information(contest.problem, before, contest.tau)
-        for beta in along_ridge(contest.problem, before.beta, precision):
-            contest.run(beta, strict=True)
-        if lead(contest.best, before) < 0.5:
-            return
-        _restart(contest)
-
-
-def _is_rugged(contest: Contest) -> bool:
-    """Tell whether the likelihood has shown signs of several maxima on one hill."""
-    best = contest.best
-    close = [each.estimate for each in contest.entries if lead(best, each.estimate) < _UNDECIDED]
-    return not _has(best, ("unidentified",)) and any(map(_is_shaky, close))
-
-
-def _is_shaky(estimate: Estimate) -> bool:
-    """Tell whether an integrated likelihood was hard to climb."""
+def _has_local_maxima(estimate: Estimate) -> bool:
     slow = estimate.nodes is not None and len(estimate.history) > _USUAL_ROUNDS
-    return slow or _has(estimate, _SHAKY)
+    return slow or bool(estimate.finding(SeveralPeaks, RoughIntegral))
 
 
-def _break_ties(contest: Contest) -> None:
-    """Among mirror images that fit equally well, let the preferred one lead."""
-    mirror, best = contest.mirror, contest.best
-    for image in mirror.images(best.beta):
-        if image is best.beta:
-            return
-        if mirror.same_model(best.beta, image) or not best.cov.any():
-            entry = contest.run(image, may_lead=False)
-        else:
-            entry = contest.reached_near(image)
-        if entry and lead(best, entry.estimate) <= 1e-3 + noise(best, entry.estimate):
-            contest.leader = entry
-            return
+def _is_conventional(search: Search, beta: Array) -> bool:
+    return is_conventional(search.problem.curve, search.problem.means(beta))
 
 
-def _with_images(
-    mirror: Mirror, starts: list[Array], given: Array, most: int | None = None
-) -> list[Array]:
-    """Replace each of the first ``most`` starts by its images that are nearest to given values."""
+def _may_have_other_basins(search: Search) -> bool:
+    curve = search.problem.curve
+    if search.leader and (_is_large(search) or is_linear(curve)):
+        return False
+    if _in_wrong_basin(search) or _is_given(search):
+        return _in_wrong_basin(search)
+    best = search.best
+    return not is_easy(curve) or _has_local_maxima(best) or not _is_conventional(search, best.beta)
+
+
+def _may_have_stopped_short(search: Search) -> bool:
+    if search.leader is None:
+        return False
+    by_hand = not (is_easy(search.problem.curve) or _is_large(search))
+    return by_hand or not search.best.converged or _has_local_maxima(search.best)
+
+
+def _is_rugged(search: Search) -> bool:
+    if not search.leader or _is_given(search) or _is_large(search):
+        return False
+    close = [e.estimate for e in search.entries if lead(search.best, e.estimate) < _UNDECIDED]
+    return not search.best.finding(Undetermined) and any(map(_has_local_maxima, close))
+
+
+def _is_pooled_tail(search: Search) -> bool:
+    tail = search.settings.level != 0.5 and not search.problem.q
+    return tail and bool(search.leader) and not _is_given(search)
+
+
+def _needs_more_nodes(search: Search) -> bool:
+    best = search.leader and search.best
+    if not best or not best.nodes or is_settled(best) or best.finding(Undetermined):
+        return False
+    return not search.settings.control.nodes and len(search.problem.y) <= _MOST_ROWS_FOR_MORE_NODES
+
+
+def _can_be_polished(search: Search) -> bool:
+    polish = estimator_for(search.problem, search.settings).polish
+    return bool(polish and search.leader and search.best.converged)
+
+
+def _has_images(search: Search) -> bool:
+    easy = is_easy(search.problem.curve)
+    return bool(search.leader) and not (easy and _is_conventional(search, search.best.beta))
+
+
+def _images(search: Search, starts: list[Array]) -> list[Array]:
+    """Replace each start by its mirror images, or by those that lie nearest to given values."""
+    given = search.start.beta
     found, known = [], ~np.isnan(given)
-    for beta in starts[:most]:
-        images = mirror.images(beta)
+    for beta in starts:
+        images = search.mirror.images(beta)
         if known.any():
             values = np.array([beta, *images])[:, known]
             sizes = np.abs(values) + np.abs(given[known]) + 1e-300
@@ -220,17 +123,115 @@ def _with_images(
             pairs = zip([beta, *images], gaps, strict=True)
             images = [image for image, gap in pairs if gap <= gaps.min() + 1e-3]
         found += images
-    return found + starts[len(starts[:most]) :]
+    return found
 
 
-def _levels(problem: Problem, beta: Array) -> Array:
-    return np.array([problem.row_weights @ phi for phi in problem.phi(beta)]) / problem.total
+def _oriented(search: Search, starts: list[Array]) -> list[Array]:
+    """Replace each start by its preferred image, unless it is known to be that."""
+    easy = is_easy(search.problem.curve)
+    return [
+        beta
+        if _is_given(search) or (easy and (not _is_free(search) or _is_conventional(search, beta)))
+        else _images(search, [beta])[0]
+        for beta in starts
+    ]
 
 
-def _is_lost(contest: Contest) -> bool:
-    """Tell whether there is no fit, or one that shows signs of being in the wrong basin."""
-    return contest.leader is None or not contest.best.converged or _has(contest.best, _LOST)
+def _on_a_subsample(search: Search, stages: tuple[Stage, ...], first: list[Array]) -> list[Array]:
+    """Return the best β on a subsample, and those of the rivals that more data might favour."""
+    part = thinned(search.problem, _search_rows(search))
+    small = Search(part, search.settings, search.start, first, search.tries).run(stages)
+    if small.leader is None:
+        return first
+    others = [] if small.best.finding(Undetermined) else rivals(small, _UNDECIDED)[:2]
+    return [each.beta for each in (small.best, *others)]
 
 
-def _has(estimate: Estimate, kinds: tuple[str, ...]) -> bool:
-    return any(flag.kind in kinds for flag in estimate.flags)
+def _single_clusters(search: Search) -> list[Array]:
+    starts = wider.from_single_clusters(search.mirror)
+    return _images(search, starts[:1]) + starts[1:]
+
+
+def _without_clusters(search: Search) -> list[Array]:
+    best = search.leader and search.best
+    starts = wider.without_clusters(search.problem, best)
+    return _images(search, [best.beta, *starts] if best else starts)
+
+
+def _along_ridge(search: Search) -> list[Array]:
+    precision = information(search.problem, search.best, search.settings.tau)
+    return wider.along_ridge(search.problem, search.best.beta, precision)
+
+
+def _tail_rows(search: Search) -> list[Array]:
+    rows = wider.tail_rows(search.problem, search.best.beta, search.settings.level)
+    return _oriented(search, candidates(rows, search.start.beta))
+
+
+def _preferred_image(search: Search) -> list[Array]:
+    """Return the first image that is preferred to the leader, and may fit just as well."""
+    best = search.best
+    close = [e.estimate.beta for e in search.entries if lead(best, e.estimate) < 0.5]
+    for image in search.mirror.images(best.beta):
+        if image is best.beta:
+            break
+        reached = [beta for beta in close if search.repeats(image, beta, relabelled=False)]
+        if reached or search.mirror.same_model(best.beta, image):
+            return reached[:1] or [image]
+    return []
+
+
+def _other_orientations(search: Search) -> list[Array]:
+    images = search.mirror.images(search.best.beta)
+    if _is_large(search) and images[1:]:
+        stages = (Stage("leader", lambda _: True, lambda s: s.first), STAGES[-1])
+        return _on_a_subsample(search, stages, [search.best.beta])[1:]
+    return images
+
+
+def _leader(search: Search) -> list[Array]:
+    return [search.best.beta]
+
+
+def _on_more_nodes(search: Search, beta: Array) -> Estimate:
+    problem, settings = search.problem, search.settings
+    settings = replace(settings, control=replace(settings.control, nodes=8 * node_count(problem)))
+    return estimator_for(problem, settings).fit(problem, settings, search.start, beta)
+
+
+def _polished(search: Search, beta: Array) -> Estimate | None:
+    polish = estimator_for(search.problem, search.settings).polish
+    return polish and polish(search.problem, search.settings, search.best)
+
+
+STAGES: tuple[Stage, ...] = (
+    Stage("first starts", _start_is_trusted, lambda s: _oriented(s, s.first)),
+    Stage(
+        "subsample",
+        lambda s: _is_large(s) and _in_wrong_basin(s),
+        lambda s: _on_a_subsample(s, STAGES[:-1], s.first),
+        most=3,
+    ),
+    Stage(
+        "pooled fits and their images",
+        lambda s: not (s.entries or _start_is_trusted(s)),
+        lambda s: _images(s, s.first),
+        most=12,
+    ),
+    Stage("without the clusters' effects", _may_have_other_basins, _without_clusters, 6, rounds=3),
+    Stage("single clusters", _may_have_other_basins, _single_clusters, most=2),
+    Stage("restart", _may_have_stopped_short, _leader, rounds=4),
+    Stage("along the ridge", _is_rugged, _along_ridge, rounds=3),
+    Stage("rows in the tail", _is_pooled_tail, _tail_rows),
+    Stage("more nodes", _needs_more_nodes, _leader, fit=_on_more_nodes),
+    Stage("preferred image", lambda s: _is_free(s) and _has_images(s), _preferred_image, margin=-5),
+    Stage("polish", _can_be_polished, _leader, rounds=5, margin=0.0, fit=_polished),
+    # The user's orientation stands, but they should hear of a better one.
+    Stage(
+        "other orientations",
+        lambda s: bool(s.leader) and not (_is_free(s) or is_easy(s.problem.curve)),
+        _other_orientations,
+        most=3,
+        margin=np.inf,
+    ),
+)

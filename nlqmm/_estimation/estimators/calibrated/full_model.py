@@ -1,25 +1,20 @@
 """Step 1 of the calibrated estimator: learn the clusters, once for all levels."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
-
-import numpy as np
 
 from nlqmm._core.learnt_errors import LearntErrors, scatter_of
 from nlqmm._core.loss import normal_check
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Fit, Settings, Start
-from nlqmm._errors import EstimationError
 from nlqmm._estimation.estimators.calibrated.quantile import fit_levels
-from nlqmm._estimation.estimators.record import Estimator, Shortcut
+from nlqmm._estimation.estimators.pilot import cold_pilot
+from nlqmm._estimation.estimators.quadrature import conditional_means, error_model_of
+from nlqmm._estimation.estimators.record import Estimator
+from nlqmm._estimation.quadrature.ascent import Maximum, Pilot
 from nlqmm._estimation.quadrature.large import maximum
 from nlqmm._estimation.quadrature.maximum import quick_maximum, require_integrable
-from nlqmm._estimation.quadrature.pilot import Pilot, cold_pilot
-from nlqmm._estimation.quadrature.posterior import conditional_means
 from nlqmm._estimation.quadrature.shards import nodes_at, place_for
-from nlqmm._estimation.replicates.expansion import suits_refits
-from nlqmm._estimation.replicates.two_steps import TwoSteps
 from nlqmm._typing import Array, Indices
 
 
@@ -29,33 +24,23 @@ def fit_full(problem: Problem, settings: Settings, start: Start, beta: Array) ->
     ℓ = Σ_i log E_u Π_j g(e_ij)/s_ij, where e = (y − f)/s has the density g of `Shape`, and s is as
     in `Scatter`. A censored row has the chance of lying beyond its limit in place of g/s.
     """
-    found = maximum(problem, lambda part: _pilot(part, beta), settings.control)
-    # A trend can imitate proportional scatter, and so hide the higher maximum that has it.
+    return _named(problem, maximum(problem, lambda part: _pilot(part, beta), settings.control))
+
+
+def _with_proportional_scatter(
+    problem: Problem, settings: Settings, found: Estimate
+) -> Estimate | None:
+    """Fit again if a trend imitates proportional scatter, which can hide a higher maximum."""
     assert found.errors is not None
-    if other := found.errors.as_proportional(problem, problem.predict(found.beta)):
-        with suppress(EstimationError, np.linalg.LinAlgError):
-            second = maximum(
-                problem, lambda part: _pilot(part, found.beta, other), settings.control
-            )
-            if second.converged and _penalised(second) > _penalised(found) + 0.05:
-                found = second
-    return _named(problem, found)
-
-
-def _penalised(estimate: Estimate) -> float:
-    return estimate.loglik - (estimate.errors.penalty()[0] if estimate.errors else 0.0)
+    if (other := found.errors.as_proportional(problem, problem.predict(found.beta))) is None:
+        return None
+    second = maximum(problem, lambda part: _pilot(part, found.beta, other), settings.control)
+    return _named(problem, second)
 
 
 def _refit(sample: Problem, fit: Fit, beta: Array, counts: Indices, warm: bool) -> Estimate:
     pilot = _pilot(sample, beta, fit.estimate.errors if warm else None)
     return _named(sample, quick_maximum(sample, pilot, fit.settings.control))
-
-
-def _shortcut(problem: Problem, fits: Sequence[Fit], linear: bool) -> Shortcut | None:
-    if not (linear or all(suits_refits(problem, fit.estimate) for fit in fits)):
-        return None
-    steps = TwoSteps(problem, fits, linear)
-    return steps if linear or steps.sound else None
 
 
 def _pilot(problem: Problem, beta: Array, errors: LearntErrors | None = None) -> Pilot:
@@ -65,9 +50,10 @@ def _pilot(problem: Problem, beta: Array, errors: LearntErrors | None = None) ->
     return replace(pilot, errors=errors or LearntErrors.initial(scatter_of(problem), sd))
 
 
-def _named(problem: Problem, estimate: Estimate) -> Estimate:
-    assert estimate.errors is not None
-    estimate = replace(estimate, extra=estimate.errors.named(scatter_of(problem)))
+def _named(problem: Problem, found: Maximum) -> Estimate:
+    estimate, errors = found
+    assert isinstance(errors, LearntErrors)
+    estimate = replace(estimate, errors=errors, extra=errors.named(scatter_of(problem)))
     return estimate if problem.q else replace(estimate, nodes=None, integration_error=None)
 
 
@@ -89,7 +75,8 @@ _POOLED = Estimator(
     likelihood="density",
     interpolates=True,
     refit=_refit,
-    shortcut=_shortcut,
+    errors_of=error_model_of,
+    polish=_with_proportional_scatter,
     at_levels=_at_levels,
 )
 CALIBRATED = replace(

@@ -8,9 +8,10 @@ import numpy as np
 
 from nlqmm._core.control import Control
 from nlqmm._core.error_shape import Shape
+from nlqmm._core.findings import BeyondLimits, ThinTail
 from nlqmm._core.problem import Problem
 from nlqmm._core.progress import report
-from nlqmm._core.records import Estimate, Flag
+from nlqmm._core.records import Estimate
 from nlqmm._estimation.diagnosis.ties import onto_ties
 from nlqmm._estimation.estimators.calibrated.pairs import Pairs
 from nlqmm._estimation.estimators.nlrq import fit_nlrq
@@ -53,7 +54,8 @@ class Objective:
         self.window = high - low
         self._density = 2 * reach / self.window
         self.unit = self._density / (tau * (1 - tau))
-        self.prior = np.diag(np.where(np.arange(len(start)) < pairs.problem.p, 0, _LOADING_SD**-2))
+        shrunk = np.arange(len(start)) >= pairs.problem.p
+        self.prior = np.diag(shrunk * pairs.problem.penalty_weight / _LOADING_SD**2)
         pull = self.unit * self._density * quantile * system[1]
         self.implied = start + newton_step(self.curvature(system[0]), pull)
 
@@ -120,20 +122,20 @@ def _level(
         effects_sd=full.effects_sd * np.abs(loadings),
         converged=full.converged and settled,
         message=full.message if settled else "The check loss was still falling.",
-        flags=tuple(flag for flag in full.flags if flag.kind != "thin_tail"),
+        findings=tuple(each for each in full.findings if not isinstance(each, ThinTail)),
         errors=None,
         full=full,
         loadings=loadings,
     )
     level = onto_ties(problem, level, smoothed)
-    return replace(level, flags=level.flags + _beyond_limits(problem, level))
+    return replace(level, findings=level.findings + _beyond_limits(problem, level))
 
 
-def _beyond_limits(problem: Problem, level: Estimate) -> tuple[Flag, ...]:
-    """Flag a curve that lies beyond a limit of measurement at many of the rows."""
+def _beyond_limits(problem: Problem, level: Estimate) -> tuple[BeyondLimits, ...]:
+    """Find a curve that lies beyond a limit of measurement at many of the rows."""
     if problem.censored is None:
         return ()
     fitted = problem.predict(level.beta, level.effects[problem.cluster])
     beyond = (fitted < problem.limits[0]) | (fitted > problem.limits[1])
     share = float(np.average(beyond, weights=problem.row_weights))
-    return (Flag("beyond_limits", values=(share,)),) if share > 1 / 3 else ()
+    return (BeyondLimits(share),) if share > 1 / 3 else ()

@@ -4,35 +4,23 @@ Each cluster's effects get a normal distribution, and the curve is linearised. T
 loss then has a closed form, so a round costs about as much as a single node would.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from nlqmm._core.asymmetric_laplace import AsymmetricLaplace
-from nlqmm._core.error_model import ErrorModel
 from nlqmm._core.loss import blurred_loss, check, laplace_loglik, normal_check
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
 from nlqmm._estimation.numerics.newton import newton_step
 from nlqmm._estimation.numerics.penalised import broad_variances, descend, inside_domain
 from nlqmm._estimation.numerics.working import row_variances
+from nlqmm._estimation.quadrature.ascent import Pilot
 from nlqmm._typing import Array
 
 # No variance ends below this multiple of the one that the data can just detect, since zero is a
 # stationary point that later steps could not leave.
 _FLOOR = 0.1
-
-
-@dataclass(frozen=True, eq=False)
-class Pilot:
-    """β (p,), ξ (m,), the errors, v's means (M, q) and covariances, and a rough likelihood."""
-
-    beta: Array
-    xi: Array
-    errors: ErrorModel
-    mean: Array
-    cov: Array
-    loglik: float = -np.inf
 
 
 def cold_pilot(problem: Problem, beta: Array, tau: float) -> Pilot:

@@ -1,0 +1,207 @@
+"""The record of a search: every try, the fits that they reached, and which of those leads."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nlqmm._core.findings import Misfit, RoughIntegral, Undetermined
+from nlqmm._core.problem import Problem
+from nlqmm._core.records import Estimate, Settings, Start, Try
+from nlqmm._errors import EstimationError, NlqmmError
+from nlqmm._estimation.diagnosis.examination import examine
+from nlqmm._estimation.diagnosis.identification import residual_sd
+from nlqmm._estimation.diagnosis.misfit import GRAVE
+from nlqmm._estimation.estimators.pilot import cold_pilot
+from nlqmm._estimation.estimators.table import estimator_for
+from nlqmm._estimation.numerics.attempts import Breakdown, attempt
+from nlqmm._estimation.search.images import Mirror
+from nlqmm._estimation.search.symmetry import in_order
+from nlqmm._typing import Array
+
+_NEAR = 0.4  # a distance between curves, in residual SDs, at which two starts are the same
+_HOPELESS = 20.0, 0.1  # how far a start's pilot may trail the best: in all, and for each row
+
+
+class Entry(NamedTuple):
+    """A fit, and the start (p,) that led to it."""
+
+    start: Array
+    estimate: Estimate
+
+
+def _usual_fit(search: "Search", beta: Array) -> Estimate:
+    estimator = estimator_for(search.problem, search.settings)
+    return estimator.fit(search.problem, search.settings, search.start, beta)
+
+
+class Stage(NamedTuple):
+    """One way to look for a higher maximum.
+
+    Attributes
+    ----------
+    name : str
+    applies, propose : callable
+        Whether a search needs this stage, and the starts that it then offers.
+    most : int, optional
+        If it is given, only so many starts are fitted: the new ones with the best pilots.
+    rounds : int
+        How often the stage may run, while it gains.
+    margin : float
+        By how many integration errors a fit must beat the leader. Below 0 it wins ties.
+    fit : callable
+        From a search and a start to an estimate, or to None if there is nothing to try.
+    """
+
+    name: str
+    applies: Callable[["Search"], bool]
+    propose: Callable[["Search"], list[Array]]
+    most: int | None = None
+    rounds: int = 1
+    margin: float = 1.0
+    fit: Callable[["Search", Array], Estimate | None] = _usual_fit
+
+
+@dataclass(eq=False)
+class Search:
+    """Fits of one problem from many starts. ``first`` are the starts that it begins with."""
+
+    problem: Problem
+    settings: Settings
+    start: Start
+    first: list[Array]
+    tries: list[Try] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
+    leader: Entry | None = None
+    _pilots: dict[bytes, float] = field(default_factory=dict)
+    _failure: NlqmmError | None = None
+
+    @cached_property
+    def mirror(self) -> Mirror:
+        """The finder of mirror images."""
+        return Mirror(self.problem)
+
+    @property
+    def best(self) -> Estimate:
+        """The leading fit. If every start broke down, the reason is raised."""
+        if self.leader is None:
+            raise self._failure or EstimationError(
+                "The fit broke down numerically from every start. Give start=, or simplify the "
+                "model."
+            )
+        return self.leader.estimate
+
+    def run(self, stages: tuple[Stage, ...]) -> "Search":
+        """Go through some stages in order."""
+        for stage in stages:
+            for _ in range(stage.rounds):
+                if not stage.applies(self):
+                    break
+                before, starts = self.leader, attempt(stage.propose, self)
+                if isinstance(starts, NlqmmError):
+                    self._record(stage, np.full(self.problem.p, np.nan), starts)
+                    break
+                for beta in starts if stage.most is None else self._promising(stage, starts):
+                    self._try(stage, beta)
+                if self.leader is before or (
+                    before and lead(self.best, before.estimate) < stage.margin / 2
+                ):
+                    break
+        return self
+
+    def _try(self, stage: Stage, beta: Array) -> None:
+        def examined() -> Estimate | None:
+            if (new := stage.fit(self, beta)) is None:
+                return None
+            new = in_order(self.problem, require_finite(new))
+            return replace(new, findings=examine(self.problem, new, self.settings.tau))
+
+        if (found := attempt(examined)) is not None:
+            self._record(stage, beta, found)
+        if isinstance(found, Estimate):
+            self.entries.append(Entry(beta, found))
+            if not self.leader or lead(found, self.best) > stage.margin * _noise(found, self.best):
+                self.leader = self.entries[-1]
+
+    def _record(self, stage: Stage, beta: Array, found: Estimate | NlqmmError) -> None:
+        if isinstance(found, Estimate):
+            loglik, failure = found.loglik, "" if found.converged else found.message
+        else:
+            loglik, failure = np.nan, str(found)
+            self._failure = self._failure if isinstance(found, Breakdown) else found
+        self.tries.append(Try(stage.name, len(self.problem.y), beta, loglik, failure))
+
+    def _promising(self, stage: Stage, starts: list[Array]) -> list[Array]:
+        """Return the best few new starts by a rough mixed likelihood, but none far behind."""
+        known = [beta for entry in self.entries for beta in (entry.start, entry.estimate.beta)]
+        fresh: list[Array] = []
+        for beta in starts:
+            if not any(self.repeats(beta, other) for other in known + fresh):
+                fresh.append(beta)
+        if not self.problem.q or not (fresh and (self.leader or fresh[1:])):
+            return fresh[: stage.most]
+        for beta in [*fresh, self.best.beta] if self.leader else fresh:
+            if beta.tobytes() not in self._pilots:
+                pilot = attempt(cold_pilot, self.problem, beta, 0.5)
+                if isinstance(pilot, NlqmmError):
+                    self._record(stage._replace(name=f"{stage.name} (pilot)"), beta, pilot)
+                value = -np.inf if isinstance(pilot, NlqmmError) else pilot.loglik
+                self._pilots[beta.tobytes()] = value if np.isfinite(value) else -np.inf
+        values = np.array([self._pilots[beta.tobytes()] for beta in fresh])
+        lowest = max(self._pilots.values()) - _HOPELESS[0] - _HOPELESS[1] * self.problem.total
+        order = np.argsort(-values, kind="stable")[: stage.most]
+        return [fresh[at] for at in order if values[at] >= lowest]
+
+    def repeats(self, beta: Array, other: Array, relabelled: bool = True) -> bool:
+        """Tell whether two β (p,) give nearly one curve, in one orientation or one model."""
+        rows = self.mirror.rows
+        curve = rows.predict(other)
+        if self.leader is None:
+            sd = self.mirror.sample.scale(self.mirror.sample.y - curve) / 3
+        else:
+            sd = residual_sd(self.best, self.settings.tau)
+        gaps = [
+            np.sqrt(np.mean((rows.predict(b) - curve) ** 2)) for b in (beta, (beta + other) / 2)
+        ]
+        near = _NEAR * sd if self.problem.q else _NEAR * sd / 4
+        return gaps[0] < near and (
+            gaps[1] < near or (relabelled and self.mirror.same_model(other, beta))
+        )
+
+
+def require_finite(estimate: Estimate) -> Estimate:
+    """Return an estimate, unless it has run off to infinity."""
+    if not np.isfinite([*estimate.beta, *estimate.cov.flat, estimate.scale, estimate.loglik]).all():
+        raise Breakdown("The estimates were not finite.")
+    return estimate
+
+
+def is_settled(estimate: Estimate) -> bool:
+    """Tell whether a fit converged, on a likelihood that was integrated well."""
+    return estimate.converged and not estimate.finding(RoughIntegral)
+
+
+def lead(estimate: Estimate, other: Estimate) -> float:
+    """Return by how much a fit beats another in log-likelihood. Being settled is worth a unit.
+
+    A learnt scatter can pass off as noise a curve that misses the data or has run away. Such a fit
+    loses to any sound one.
+    """
+    for sign, one, two in ((1, estimate, other), (-1, other, estimate)):
+        if one.errors and one.converged and _misses_data(two) and not _misses_data(one):
+            return sign * np.inf
+    values = [e.loglik - e.penalty + (e.converged + is_settled(e)) / 2 for e in (estimate, other)]
+    return values[0] - values[1]
+
+
+def _misses_data(estimate: Estimate) -> bool:
+    misfit = estimate.finding(Misfit)
+    return bool(estimate.finding(Undetermined) or (misfit and misfit.share >= GRAVE))
+
+
+def _noise(*estimates: Estimate) -> float:
+    """Return the difference in log-likelihood that integration or rounding could explain."""
+    errors = [each.integration_error for each in estimates if each.integration_error is not None]
+    return min(0.05 + float(np.linalg.norm(errors)), 0.3) if errors else 2e-4
