@@ -77,7 +77,9 @@ class Expansion:
         self._left = home.gradient
         if not count:
             # On few nodes a kinked loss has the wrong curvature, by up to a fifth.
-            count = node_count(problem, _FREE_WORK, coarse=not errors.kinked)
+            count = node_count(problem, coarse=not errors.kinked)
+            if problem.q and not problem.nesting:
+                count = max([count, *(k for k in (34, 55, 89) if k * len(problem.y) <= _FREE_WORK)])
         # With few units the likelihood is further from quadratic, so refits must climb higher.
         self._close = _CLOSE * np.clip(problem.n_units / 100, 0.25, 1) ** 2
         self._shards = fine.with_count(count)
