@@ -84,11 +84,13 @@ def _finished(problem: Problem, first: Estimate, start: _Start, control: Control
         point = required(shards(theta))
         curvature = _curvature(start, point, kinked)
         promised = possible_gain(curvature, point.gradient)
-        if stage and promised > (0.3 if start.nudged else _NEAR):
+        last = stage == len(counts) - 1
+        if stage and promised > (_CONFIRMED if start.nudged or last else _NEAR):
             steps = min(control.max_iter, 12)
             point = maximise(shards, point, curvature, tol=0.05, max_steps=steps).point
             curvature = _curvature(start, point, kinked)
-        settled = possible_gain(curvature, point.gradient) < _NEAR
+        left = possible_gain(curvature, point.gradient)
+        settled, promised = left < _NEAR, left if last else promised
         if stage or kinked:  # a long step in a density's shape must be checked
             theta = point.theta + newton_step(curvature, point.gradient)
         scale = point.parts[0].errors.scale
