@@ -16,11 +16,13 @@ from nlqmm._data.columns import clean, finite_numbers
 from nlqmm._data.misreadings import event_cautions, label_cautions, reading_cautions
 from nlqmm._design import estimability
 from nlqmm._design.censoring import flags, read_response
+from nlqmm._design.doses import EVENT_ROW, Doses
 from nlqmm._design.encoders import Factor
 from nlqmm._design.groups import Groups
 from nlqmm._design.matrices import Block, Design
 from nlqmm._design.scatter import ScatterDesign, main_covariate
 from nlqmm._design.specification import Specification
+from nlqmm._formula.covariates import Covariates
 from nlqmm._typing import Array, Indices
 
 
@@ -36,6 +38,8 @@ class Assembly:
     design: Design
     source: pd.DataFrame
     data: pd.DataFrame
+    n_dropped: int
+    doses: Doses | None
     order: Indices
     clusters: pd.Index
     groups: Groups | None
@@ -48,6 +52,8 @@ class Assembly:
 def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     """Clean, check, encode and sort the rows. Warnings are returned, not given."""
     weighted, censoring = spec.arguments["weights"], spec.arguments.get("censored")
+    table, doses = frame, Doses(spec, frame) if spec.curve.dosing else None
+    frame = doses.samples.frame if doses else frame
     if isinstance(censoring, str):
         flags(frame, censoring)
     source, missing, cautions = clean(frame, spec.roles)
@@ -67,7 +73,10 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         for name, labels in zip(groups.columns, groups.labels, strict=True):
             cautions += label_cautions(data[name], labels)
         spec = _with_outcomes(spec, data, cluster)
-    cautions += event_cautions(frame, complete, spec.measured, int(cluster.max()) + 1)
+    if doses is None:
+        cautions += event_cautions(frame, complete, spec.measured, int(cluster.max()) + 1)
+    else:
+        cautions += doses.cautions(table)
     y, censored, bounds = read_response(
         spec.response, spec.measured, censoring, data, cluster, rounding=spec.conventions > 2
     )
@@ -92,6 +101,8 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
 
     keys, nesting = [*x, *values.values(), y, *([] if censored is None else [censored])], None
     keys += [] if bounds is None or spec.conventions < 3 else list(bounds.T)
+    if doses is not None:
+        keys = [*doses.events.moments.at(data[EVENT_ROW].to_numpy())[:3], *keys]
     if groups is None:
         order = _canonical_order([*keys, weights])
         clusters, sizes, weights = data.index[order], np.ones(len(y), np.intp), weights[order]
@@ -105,7 +116,10 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         if spec.outer:
             nesting = Nesting(np.array([outer for _, outer in effects]), groups.unit)
             random_names = tuple(f"{name} | {groups.columns[not out]}" for name, out in effects)
-    rows = design.rows([v[order] for v in x], {k: v[order] for k, v in values.items()}, len(y))
+    covariates = Covariates(tuple(x), doses.samples.history_at(complete) if doses else None).at(
+        order
+    )
+    rows = design.rows(covariates, {k: v[order] for k, v in values.items()}, len(y))
     covariance = spec.arguments["covariance"]
     problem = Problem(
         spec.curve,
@@ -130,8 +144,10 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         spec,
         problem,
         design,
-        source,
+        source if doses is None else table.copy(),
         data,
+        len(source) - len(data),
+        doses,
         order,
         clusters,
         groups,

@@ -173,7 +173,7 @@ class Design:
                 warn(message, DataWarning)
         return x, values
 
-    def rows(self, x: Sequence[Array], values: Mapping[str, Array], count: int) -> Rows:
+    def rows(self, x: Covariates, values: Mapping[str, Array], count: int) -> Rows:
         """Return ``count`` rows from what `read` gave."""
         ones, scatter = np.ones((count, 1)), None
         if self.scatter is not None:
@@ -181,7 +181,7 @@ class Design:
             scatter = self.scatter.rows(self.covariates(x, values), terms)
         return Rows(
             self.curve,
-            Covariates(tuple(x)),
+            x,
             tuple(block.matrix(values, ones) for block in self.fixed),
             tuple(
                 np.hstack([outer.matrix(values, ones), inner.matrix(values, ones)])

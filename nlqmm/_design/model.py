@@ -19,11 +19,13 @@ from nlqmm._data.labels import levels_of
 from nlqmm._design import specification
 from nlqmm._design.assembly import Assembly, assemble
 from nlqmm._design.censoring import flags, limit_columns, read_response
+from nlqmm._design.doses import Dosed
 from nlqmm._design.formulaic_compat import term_variables
 from nlqmm._design.response import BackTransform
 from nlqmm._design.specification import Specification
 from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
 from nlqmm._formula.clauses import Effects
+from nlqmm._formula.covariates import Covariates
 from nlqmm._typing import Array, Indices
 
 
@@ -40,7 +42,8 @@ class BuiltModel:
     """A curve with its fixed and random terms, and the data that it is fitted to.
 
     Besides what the public `Model` shows, it has the ``problem`` of sorted arrays, the ``source``
-    frame with its dropped rows, and the predictors' names, as ``factors`` and ``numeric``.
+    frame with its dropped rows, and the predictors' names, as ``factors`` and ``numeric``. With
+    ``superpose``, the source is the whole event table, which ``doses`` has read.
     """
 
     def __init__(self, parts: Assembly) -> None:
@@ -55,7 +58,8 @@ class BuiltModel:
         self.groups, self.effect_names = parts.groups, parts.effect_names
         self.fixed_names, self.random_names = parts.fixed_names, parts.random_names
         self.source, self.data = parts.source, parts.data
-        self.n_dropped = len(self.source) - len(self.data)
+        self.n_dropped = parts.n_dropped
+        self.doses = parts.doses
         # Dropped rows have a note of their own.
         self.data_notes = tuple(text for text in parts.cautions if not text.startswith("Dropped "))
         predictors = parts.design.reduced(effects=True, scatter=False)
@@ -91,16 +95,26 @@ class BuiltModel:
         """Put (N, ...) values from the order of ``data`` into the problem's."""
         return values[self._order]
 
+    def dosed(
+        self, frame: pd.DataFrame, given: pd.DataFrame | None = None, *, known: bool = False
+    ) -> tuple[Dosed, Dosed | None]:
+        """Join new rows and given ones to their doses, if the curve sums over any."""
+        if self.doses is not None:
+            return self.doses.join(frame, given, known=known)
+        return Dosed.plain(frame), None if given is None else Dosed.plain(given)
+
     def encode(self, newdata: Any, *, effects: bool, scatter: bool = False) -> NewRows:
         """Code new rows as the fitted ones were. Without effects, G has no columns."""
-        frame = as_frame(newdata)
+        dosed = newdata if isinstance(newdata, Dosed) else self.dosed(as_frame(newdata))[0]
+        frame = dosed.frame
         design = self._design.reduced(effects=effects, scatter=scatter)
         complete, factors = np.ones(len(frame), dtype=bool), design.factors
         for name in design.columns:
             series = column(frame, name, "The model needs it to predict. ")
             complete &= levels_of(series)[0] >= 0 if name in factors else ~np.isnan(numbers(series))
         x, values = design.read(frame if complete.all() else frame.take(np.flatnonzero(complete)))
-        return NewRows(design.rows(x, values, int(complete.sum())), complete, frame.index)
+        covariates = Covariates(tuple(x), dosed.history_at(complete))
+        return NewRows(design.rows(covariates, values, int(complete.sum())), complete, frame.index)
 
     def check_range(self, frame: pd.DataFrame) -> None:
         """Warn of rows that lie beyond the fitted values by more than half of their range."""
@@ -119,6 +133,9 @@ class BuiltModel:
         # A spline has a warning of its own.
         splines = [each for each in self.spec.variables if each.function == "bs"]
         own = {name for each in splines for name in each.argument.columns}
+        if (dosing := self.curve.dosing) is not None:  # a sum is meant to serve other regimens
+            sizes = (dosing.amount.upper(), "DUR", "RATE")
+            own |= {k for k, name in dosing.columns.items() if name.upper() in sizes}
         columns = {name: numbers(self.data[name]) for name in self.numeric if name not in own}
         return {name: (values.min(), values.max()) for name, values in columns.items()}
 
@@ -152,10 +169,10 @@ class BuiltModel:
         sides[complete] = 0 if found is None else found
         return y, sides
 
-    def measurements(self, frame: pd.DataFrame) -> tuple[Problem, Array]:
+    def measurements(self, dosed: Dosed) -> tuple[Problem, Array]:
         """Return the complete rows of a frame, each as a cluster, and which they are (n,)."""
-        y, sides = self.responses(frame, need_limits=True)
-        new = self.encode(frame, effects=True, scatter=True)
+        y, sides = self.responses(dosed.frame, need_limits=True)
+        new = self.encode(dosed, effects=True, scatter=True)
         kept = new.complete & ~np.isnan(y)
         rows, ones = new.rows.at(np.flatnonzero(kept[new.complete])), np.ones(kept.sum(), np.intp)
         parts = rows.curve, rows.x, rows.fixed, rows.random, y[kept], ones, 1.0 * ones

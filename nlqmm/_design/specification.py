@@ -34,7 +34,7 @@ from nlqmm._formula.parser import Syntax, parse, split_formula
 from nlqmm._formula.registry import is_former, to_saved
 from nlqmm._formula.steps import named_steps
 from nlqmm._formula.structure import is_logarithm
-from nlqmm._formula.tree import CONSTANTS
+from nlqmm._formula.tree import CONSTANTS, Dosing
 from nlqmm._messages import listing, nearest
 
 _PREDICTOR = "phi"
@@ -304,7 +304,12 @@ def _check_names(curve: Curve, declared: Sequence[str], frame: pd.DataFrame) -> 
             "or, if it is a covariate, check the order of the model's arguments and take it out "
             "of start= and the left sides of fixed= and random=."
         )
-    absent = [name for name in curve.covariates if name not in frame]
+    inside, folded = curve.dosing.columns if curve.dosing else {}, {str(n).upper() for n in frame}
+    absent = [name for name in curve.covariates if name not in frame and name not in inside]
+    if curve.dosing is not None:
+        _check_dosing(curve.dosing, curve.covariates)
+        known = folded | {"DUR", "RATE", curve.dosing.time.upper(), curve.dosing.amount.upper()}
+        absent += [name for name in inside.values() if name.upper() not in known]
     for name in absent:
         advice = f"If it is a parameter, declare it: fixed='{' + '.join(absent)} ~ 1', or start=. "
         column(frame, name, advice)
@@ -312,6 +317,14 @@ def _check_names(curve: Curve, declared: Sequence[str], frame: pd.DataFrame) -> 
         raise SpecificationError(
             f"The curve {curve.text!r} has no parameters. Write them into it and name them in "
             "fixed= or start=; for a linear model, use nlqmm.lqmm."
+        )
+
+
+def _check_dosing(dosing: Dosing, covariates: Sequence[str]) -> None:
+    if dosing.since not in covariates:
+        raise SpecificationError(
+            f"The curve inside superpose does not use the time, {dosing.time!r}. If the columns "
+            "have other names, give them: superpose(curve, amount, time)."
         )
 
 
@@ -347,6 +360,11 @@ def _checked(spec: Specification, frame: pd.DataFrame) -> Specification:
         raise SpecificationError(
             f"The parameter {misplaced[0]!r} is used in the response or in a term, where only "
             "columns may stand. Write it into the curve."
+        )
+    if (dosing := spec.curve.dosing) and dosing.amount.upper() in map(str.upper, used):
+        raise SpecificationError(
+            f"{dosing.amount!r} is blank on a sample's row, so it can stand only inside superpose. "
+            "Elsewhere, use a column that has the subject's dose in every row."
         )
     if predictors.issuperset(spec.response.columns):
         raise SpecificationError(

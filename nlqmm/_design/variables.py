@@ -74,6 +74,8 @@ class ColumnExpression:
         if is_name(text) or unquote(text) != text:
             return cls(unquote(text), None)
         curve = compile_curve(text, ())
+        if curve.dosing:
+            raise FormulaError("superpose belongs in the curve, on the formula's right side.")
         if not curve.covariates:
             raise FormulaError(f"{text!r} uses no column of the data. Name one.")
         return cls(text, curve)

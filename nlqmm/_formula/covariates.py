@@ -1,22 +1,116 @@
 """What a curve needs to know about its rows."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from nlqmm._typing import Array
+from nlqmm._typing import Array, Indices
+
+_BLOCK = 24_000  # values in one array, so that a program's steps stay in the cache
+
+
+class Block(NamedTuple):
+    """The terms of n ``rows``, each (w, n, 1). Padding repeats a term, with a weight of 0."""
+
+    rows: Indices
+    columns: list[Array]
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The terms of a sum for each row: ``count`` columns of a shared ``table``, from ``first``.
+
+    The table's last row has the terms' weights.
+    """
+
+    table: Array
+    first: Indices
+    count: Indices
+    _blocks: dict[int, list[Block]] = field(default_factory=dict, repr=False)
+
+    def at(self, index: Any) -> Self:
+        """Return the terms of the rows at a numpy index."""
+        return type(self)(self.table, self.first[index], self.count[index])
+
+    def followed_by(self, other: Self) -> Self:
+        """Return the terms of these rows and then of the other's."""
+        shift = 0 if other.table is self.table else self.table.shape[1]
+        table = (
+            np.hstack([self.table, other.table]) if other.table is not self.table else self.table
+        )
+        first = np.concatenate([self.first, other.first + shift])
+        return type(self)(table, first, np.concatenate([self.count, other.count]))
+
+    def blocks(self, nodes: int) -> list[Block]:
+        """Group the flattened rows by their number of terms, to be evaluated at so many nodes."""
+        if nodes not in self._blocks:
+            self._blocks.clear()
+            self._blocks[nodes] = list(self._grouped(nodes))
+        return self._blocks[nodes]
+
+    def _grouped(self, nodes: int) -> Iterator[Block]:
+        first, count = self.first.ravel(), self.count.ravel()
+        waiting = np.argsort(-count, kind="stable")[: np.count_nonzero(count)]
+        while len(waiting):
+            width = int(count[waiting[0]])
+            rows, waiting = np.split(waiting, [max(_BLOCK // (width * nodes), 1)])
+            slots = np.arange(width)[:, None]
+            *columns, weights = self.table[
+                :, first[rows] + np.minimum(slots, count[rows] - 1), None
+            ]
+            yield Block(rows, columns, weights * (slots < count[rows])[..., None])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.table, self.first, self.count)
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The doses that each row follows.
+
+    Attributes
+    ----------
+    single, series : Terms
+        The doses that count one by one, and the regular series with their counts and intervals.
+    since, amount, gap : arrays
+        The time since the last dose, its amount, and the time from the dose before it to it. The
+        gap is infinite for a first dose, and before that dose the other two are 0.
+    """
+
+    single: Terms
+    series: Terms
+    since: Array
+    amount: Array
+    gap: Array
+
+    def at(self, index: Any) -> Self:
+        """Return that of the rows at a numpy index."""
+        last = self.since[index], self.amount[index], self.gap[index]
+        return type(self)(self.single.at(index), self.series.at(index), *last)
+
+    def followed_by(self, other: Self) -> Self:
+        """Return that of these rows and then of the other's."""
+        last = (np.append(getattr(self, k), getattr(other, k)) for k in ("since", "amount", "gap"))
+        single, series = (
+            self.single.followed_by(other.single),
+            self.series.followed_by(other.series),
+        )
+        return type(self)(single, series, *last)
 
 
 @dataclass(frozen=True, eq=False)
 class Covariates(Sequence[Array]):
     """One of ``columns`` for each of a curve's covariates, all of one shape.
 
-    Rows are chosen and joined only here, so that whatever a row needs stays with it.
+    Inside ``superpose`` they describe each row's last dose, and ``history`` has all its doses. Rows
+    are chosen and joined only here, so that a row's history stays with it.
     """
 
     columns: tuple[Array, ...]
+    history: History | None = None
 
     def __len__(self) -> int:
         return len(self.columns)
@@ -29,8 +123,10 @@ class Covariates(Sequence[Array]):
 
     def at(self, index: Any) -> Self:
         """Return the rows at any numpy index, which may repeat them or add axes."""
-        return type(self)(tuple(column[index] for column in self.columns))
+        history = self.history and self.history.at(index)
+        return type(self)(tuple(column[index] for column in self.columns), history)
 
     def followed_by(self, other: Self) -> Self:
         """Return these rows and then the other's."""
-        return type(self)(tuple(map(np.concatenate, zip(self, other, strict=True))))
+        history = self.history and other.history and self.history.followed_by(other.history)
+        return type(self)(tuple(map(np.concatenate, zip(self, other, strict=True))), history)

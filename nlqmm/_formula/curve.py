@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nlqmm._formula.covariates import Covariates
 from nlqmm._formula.definitions import R_MODELS, Definition
-from nlqmm._formula.graph import Graph
+from nlqmm._formula.function import Function
 from nlqmm._formula.parser import parse
-from nlqmm._formula.program import Program
 from nlqmm._formula.registry import to_saved, user_models
-from nlqmm._formula.tree import Expander, Node, Use
+from nlqmm._formula.superposition import Superposition
+from nlqmm._formula.tree import Dosing, Expander, Node, Use
 from nlqmm._typing import Array
 
 if TYPE_CHECKING:
@@ -41,6 +42,10 @@ class Curve:
         The elementary operations, with every model written out.
     uses : tuple of Use
         The calls of self-starting models.
+    dosing : Dosing or None
+        The columns that ``superpose`` reads, if the curve holds it.
+    sums : tuple of Node
+        The one-dose curves inside it, which stand for their sums in the tree.
     """
 
     text: str
@@ -49,33 +54,28 @@ class Curve:
     exchangeable: tuple[Swap, ...] = field(repr=False)
     tree: Node = field(repr=False)
     uses: tuple[Use, ...] = field(repr=False)
-    _stable: Node = field(repr=False)
+    dosing: Dosing | None = field(repr=False)
+    sums: tuple[Node, ...] = field(repr=False)
     _borrowed: dict[str, Definition] = field(repr=False)
+    _plain: Function = field(repr=False)
+    _summed: Superposition | None = field(repr=False)
 
-    def _graph(self) -> tuple[Graph, int]:
-        graph = Graph(self.parameters, self.covariates)
-        return graph, graph.add(self._stable, graph.inputs)
+    @property
+    def sums_series(self) -> bool:
+        """Whether it has a closed form for a regular series of doses."""
+        return self._summed is not None and self._summed.closed
 
-    @cached_property
-    def _value(self) -> Program:
-        graph, value = self._graph()
-        return Program(graph, [value])
-
-    @cached_property
-    def _jacobian(self) -> tuple[Program, Program]:
-        """The programs for the value with its slopes, and for the slopes' limits."""
-        from nlqmm._formula import symbolic
-
-        graph, value = self._graph()
-        slopes = graph.differentiate(value, symbolic.slope)
-        return Program(graph, [value, *slopes]), Program(graph, slopes or [value], value)
+    @property
+    def superposed(self) -> frozenset[str]:
+        """The parameters and covariates that stand inside ``superpose``."""
+        return frozenset().union(*(body.names for body in self.sums))
 
     @cached_property
     def expression(self) -> sympy.Expr:
         """The curve as a sympy expression in real symbols."""
         from nlqmm._formula import symbolic
 
-        return symbolic.expression(self.tree)
+        return symbolic.expression(self.tree, self.sums, self.dosing.columns if self.dosing else ())
 
     @property
     def derivatives(self) -> dict[str, sympy.Expr]:
@@ -107,7 +107,7 @@ class Curve:
             A new array of the broadcast shape; NaN where the curve is undefined.
         """
         inputs = self._inputs(phi, x)
-        return _own(self._value(inputs)[0], inputs, inputs)
+        return _own(self._run(inputs, x, False, False)[0], inputs, inputs)
 
     def value_and_jacobian(
         self, phi: Values, x: Values, repair: bool = True
@@ -130,11 +130,14 @@ class Curve:
             other, so must not be written to.
         """
         inputs = self._inputs(phi, x)
-        plain, limits = self._jacobian
-        value, *slopes = plain(inputs)
-        if repair and not all(np.isfinite(slope).all() for slope in slopes):
-            slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in limits(inputs)]
+        value, *slopes = self._run(inputs, x, True, repair)
         return _own(value, inputs, inputs + slopes), tuple(slopes)
+
+    def _run(self, inputs: list[Array], x: Values, slopes: bool, repair: bool) -> list[Array]:
+        """Sum over the rows' doses if they have a history; plain columns are a single dose."""
+        if self._summed is not None and isinstance(x, Covariates) and x.history:
+            return self._summed(inputs, x.history, slopes, repair)
+        return self._plain(inputs, slopes, repair)
 
     def _inputs(self, phi: Values, x: Values) -> list[Array]:
         if len(phi) != len(self.parameters) or len(x) != len(self.covariates):
@@ -142,8 +145,7 @@ class Curve:
         return [np.asarray(each, dtype=float) for each in (*phi, *x)]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # The generated programs travel too, so that a worker need not import sympy.
-        programs = {"_jacobian": self._jacobian} if self.parameters else None
+        programs = {"_plain": self._plain, "_summed": self._summed} if self.parameters else None
         return compile_curve, (self.text, self.parameters, self.definitions), programs
 
 
@@ -173,11 +175,15 @@ def scan_names(
 def _compile(
     text: str, declared: frozenset[str], models: tuple[tuple[str, Definition], ...]
 ) -> Curve:
-    expander = Expander(dict(models), declared)
-    tree = expander.expand(text)
+    expander, stable = (Expander(dict(models), declared, k, dosing=Dosing()) for k in (False, True))
+    tree, computed = expander.expand(text), stable.expand(text)
     names = dict.fromkeys(expander.names)
     parameters = tuple(name for name in names if name in declared)
     covariates = tuple(name for name in names if name not in declared)
+    dosing, summed = expander.dosing if expander.sums else None, None
+    if dosing is not None:
+        known = parameters, covariates
+        summed = Superposition(computed, stable.sums, expander, known, dosing)
     return Curve(
         text,
         parameters,
@@ -185,8 +191,11 @@ def _compile(
         _swaps(tree, expander.uses, parameters),
         tree,
         tuple(expander.uses),
-        Expander(dict(models), declared, stable=True).expand(text),
+        dosing,
+        tuple(expander.sums),
         expander.borrowed,
+        Function(computed, parameters, covariates),
+        summed,
     )
 
 

@@ -25,6 +25,8 @@ class Definition:
         A user's function that gives starting values.
     where : tuple of (name, text)
         Named steps, each of which the later ones and ``text`` may use.
+    series : str
+        Its sum over n doses that are ii apart, at the time t since the last.
     """
 
     inputs: tuple[str, ...]
@@ -36,6 +38,7 @@ class Definition:
     positive: tuple[str, ...] = ()
     starter: Callable[..., Mapping[str, float]] | None = field(default=None, compare=False)
     where: tuple[tuple[str, str], ...] = ()
+    series: str = ""
 
     @property
     def arguments(self) -> tuple[str, ...]:
@@ -164,7 +167,7 @@ _GROWTH = {
 }
 
 
-def _compartments(count: int, route: str, text: str, stable: str) -> Definition:
+def _compartments(count: int, route: str, text: str, stable: str, series: str = "") -> Definition:
     """Return the concentration after one dose at time 0, in log clearances and volumes.
 
     The models are in Bertrand and Mentré (2008), "Mathematical expressions of the pharmacokinetic
@@ -191,6 +194,7 @@ def _compartments(count: int, route: str, text: str, stable: str) -> Definition:
         stable=stable and written(stable),
         positive=(faster,) if route == "oral" else (),
         where=tuple(steps.items()),
+        series=series and written(series),
     )
 
 
@@ -209,6 +213,33 @@ _ROUTES = {
         "*exp(-{r}*pmax(t - Tinf, 0))",
     ),
 }
+
+
+def _series() -> dict[str, str]:
+    """Return each route's sum over a regular series. With a lag, the last doses may yet be due."""
+
+    def due(t: str) -> str:
+        return f"pmin(pmax(ceiling(-({t})/ii), 0), n)"
+
+    def ratio(count: str) -> str:
+        return f"(expm1(-{{r}}*(({count})*ii))/expm1(-{{r}}*ii))"
+
+    def oral(t: str) -> str:
+        return _ROUTES["oral"][1].replace("pmax(t, 0)", f"({t})")
+
+    waiting, unfinished = due("t"), due("t - Tinf")
+    t, given, running = f"pmax(t + {waiting}*ii, 0)", f"n - {waiting}", f"{unfinished} - {waiting}"
+    return {
+        "bolus": f"exp(-{{r}}*{t})*{ratio(given)}",
+        # A divided difference of the injection's sum, written so that the two rates may meet.
+        "oral": f"({oral(t)}*{ratio(given)} + exp(-exp(lKa)*{t})/expm1(-exp(lKa)*ii)"
+        f"*({oral(f'({given})*ii')} - {ratio(given)}*{oral('ii')}))",
+        "infusion": f"(_exprel(-{{r}}*Tinf)*exp(-{{r}}*pmax(t - Tinf + {unfinished}*ii, 0))"
+        f"*{ratio(f'n - {unfinished}')} + ({running} - exp(-{{r}}*{t})*{ratio(running)})"
+        "/({r}*(Tinf + (Tinf == 0))))",
+    }
+
+
 _TWO_COMPARTMENTS = {
     "k10": "exp(lCl - lV1)",
     "k12": "exp(lQ - lV1)",
@@ -218,9 +249,9 @@ _TWO_COMPARTMENTS = {
     "beta": "k10*k21/alpha",
 }
 KINETIC_MODELS = {
-    f"SS{route}{n}": _compartments(n, route, *texts)
+    f"SS{route}{n}": _compartments(n, route, *_ROUTES[route], series)
     for n in (1, 2)
-    for route, texts in _ROUTES.items()
+    for route, series in _series().items()
 }
 
 # A user's model may take the name of any but R's, and is then used in its place.

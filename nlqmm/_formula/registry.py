@@ -128,6 +128,8 @@ def _define(
     steps = named_steps(where, expression)
     expander = Expander(steps, declared=slots + (given or ()))
     expander.expand(expression)
+    if expander.sums:
+        raise FormulaError(f"Register {name} for one dose, and write superpose({name}(...)).")
     found = list(dict.fromkeys(expander.names))
     if given is None:
         given = tuple(each for each in found if each not in slots)

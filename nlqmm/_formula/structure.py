@@ -1,6 +1,7 @@
 """What the form of a curve says about its parameters."""
 
 from collections.abc import Callable, Iterable, Mapping, Set
+from functools import reduce
 
 import numpy as np
 
@@ -48,6 +49,23 @@ def is_logarithm(node: Node, names: Set[str], *, terms: bool) -> bool:
         node.op == "neg" or (terms and node.op in ("+", "-"))
     )
     return linear and all(is_logarithm(arg, names, terms=terms) for arg in held)
+
+
+def reads(node: Node, names: Set[str], known: Mapping[str, Array]) -> Array | bool:
+    """Mark the rows where the tree uses one of the names, once the known columns pick branches."""
+    if node.op == "name" or not node.names & names:
+        return bool(node.names & names)
+    each = [reads(arg, names, known) for arg in node.args]
+    switches = [
+        arg.evaluate(known) != 0 if arg.names <= known.keys() else None for arg in node.args
+    ]
+    if node.op == "_ifelse" and switches[0] is not None:
+        return each[0] | np.where(switches[0], each[1], each[2])
+    if node.op == "*":
+        each = [
+            own & (True if on is None else on) for own, on in zip(each, switches[::-1], strict=True)
+        ]
+    return reduce(np.logical_or, each)
 
 
 def _is_linear(node: Node, names: Set[str]) -> bool:

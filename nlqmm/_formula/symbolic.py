@@ -4,7 +4,7 @@ Importing this module imports sympy, which is slow.
 """
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, reduce
 
@@ -114,13 +114,20 @@ def _form(op: str) -> Callable[..., sympy.Expr]:
     return _FORMS.get(op) or getattr(sympy, op)
 
 
-def expression(tree: Node) -> sympy.Expr:
-    """Return the tree as an expression in real symbols."""
+def expression(tree: Node, sums: Collection[Node], of_dose: Collection[str]) -> sympy.Expr:
+    """Return the tree as an expression in real symbols. Some of its nodes are sums over doses."""
+    dose, count = sympy.symbols("j doses", integer=True, cls=sympy.Dummy)
+    own = {sympy.Symbol(name, real=True): sympy.Function(name, real=True)(dose) for name in of_dose}
     with _as_formula_error():
-        return _convert(tree)
+        summed = {
+            body: sympy.Sum(_convert(body, {}).xreplace(own), (dose, 1, count)) for body in sums
+        }
+        return _convert(tree, summed)
 
 
-def _convert(node: Node) -> sympy.Expr:
+def _convert(node: Node, known: Mapping[Node, sympy.Expr]) -> sympy.Expr:
+    if node in known:
+        return known[node]
     if node.op == "name":
         return sympy.Symbol(node.name, real=True)
     if node.name == "pi":
@@ -128,7 +135,7 @@ def _convert(node: Node) -> sympy.Expr:
     if node.op == "number":
         value = node.constant or 0.0
         return sympy.Integer(int(value)) if value % 1 == 0 and value < 1e6 else sympy.Float(value)
-    return _form(node.op)(*[_convert(arg) for arg in node.args])
+    return _form(node.op)(*[_convert(arg, known) for arg in node.args])
 
 
 def derivatives(curve: sympy.Expr, parameters: Sequence[str]) -> dict[str, sympy.Expr]:

@@ -70,6 +70,33 @@ class Use(NamedTuple):
         return self.model is MODELS.get(self.name) or self.model is FORMER.get(self.name)
 
 
+@dataclass
+class Dosing:
+    """The columns that ``superpose`` reads: the doses' ``amount``, the ``time``, and any others.
+
+    ``columns`` maps each covariate inside it to the table's column, from which it is derived.
+    """
+
+    amount: str = "AMT"
+    time: str = "TIME"
+    columns: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def since(self) -> str:
+        """The covariate that is the time since the dose."""
+        return f"{self.time} since dose"
+
+    def covariate(self, name: str) -> str:
+        """Note a column that stands inside, and return the covariate that it means there."""
+        if name.upper() == self.amount == "AMT":
+            self.amount = name
+        if name.upper() == self.time == "TIME":
+            self.time = name
+        derived = self.since if name == self.time else f"{name} of dose"
+        self.columns[derived] = name
+        return derived
+
+
 def leaf(name: str) -> Node:
     """Return the node for a parameter or a column."""
     return Node("name", name=name, names=frozenset([name]))
@@ -82,6 +109,9 @@ class Expander:
     ``models`` are the user's. ``declared`` names hide constants such as pi. ``stable`` picks the
     forms meant for computing over those meant for reading. The steps and the `FORMER` definitions
     that the text needs are noted as ``borrowed``.
+
+    In the tree, ``superpose(curve)`` is just that curve, which is noted among the ``sums``. With a
+    ``dosing``, the columns inside it become covariates of their own.
     """
 
     models: Mapping[str, Definition] = field(default_factory=dict)
@@ -90,7 +120,10 @@ class Expander:
     names: list[str] = field(default_factory=list)
     uses: list[Use] = field(default_factory=list)
     borrowed: dict[str, Definition] = field(default_factory=dict)
-    _steps: dict[str, Node] = field(default_factory=dict)
+    dosing: Dosing | None = None
+    sums: list[Node] = field(default_factory=list)
+    _steps: dict[tuple[str, bool], Node] = field(default_factory=dict)
+    _inside: bool = False
 
     def expand(self, text: str, scope: Mapping[str, Node] | None = None) -> Node:
         """Return the tree of a user's text, or of a definition's with its arguments in scope."""
@@ -107,25 +140,50 @@ class Expander:
             if scope is not None and text in scope:
                 return scope[text]
             if scope is None and (step := self.models.get(text)) and not step.arguments:
-                if text not in self._steps:
-                    self._steps[text], self.borrowed[text] = self.expand(step.text), step
-                return self._steps[text]
+                if (key := (text, self._inside)) not in self._steps:
+                    self._steps[key], self.borrowed[text] = self.expand(step.text), step
+                return self._steps[key]
             hidden = scope is None and (syntax.kind == "quoted" or text in self.declared)
             if text in CONSTANTS and not hidden:
                 return Node("number", name=text, constant=CONSTANTS[text])
+            if self._inside and self.dosing and text not in self.declared:
+                text = self.dosing.covariate(text)
             self.names.append(text)
             return leaf(text)
+        if syntax.text == "superpose" and syntax.text not in self.models:
+            return self._superpose(syntax, scope)
         args = [self._walk(arg, scope) for arg in syntax.args]
-        return _apply(text, args) if syntax.kind == "operator" else self._call(syntax, args, scope)
+        return apply(text, args) if syntax.kind == "operator" else self._call(syntax, args, scope)
+
+    def _superpose(self, call: Syntax, scope: Mapping[str, Node] | None) -> Node:
+        if self._inside or scope is not None:
+            raise FormulaError("superpose cannot stand inside another, or in a registered model.")
+        places = [Node("number", constant=float(k)) for k in range(len(call.args))]
+        slots = _bind(call, places, ("curve", "amount", "time"), {"amount": "AMT", "time": "TIME"})
+        given = {key: call.args[places.index(at)] for key, at in slots.items() if at in places}
+        curve = given.pop("curve")
+        if any(each.kind not in ("name", "quoted") for each in given.values()):
+            raise FormulaError(
+                "In superpose(curve, amount, time), the last two are columns' names."
+            )
+        if self.dosing is not None:
+            for role, name in given.items():
+                if self.sums and getattr(self.dosing, role) != name.text:
+                    raise FormulaError("Every superpose in a formula must name the same columns.")
+                setattr(self.dosing, role, name.text)
+        self._inside = True
+        self.sums.append(self._walk(curve, None))
+        self._inside = False
+        return self.sums[-1]
 
     def _call(self, syntax: Syntax, args: list[Node], scope: Mapping[str, Node] | None) -> Node:
         name = syntax.text
         if name in ELEMENTARY:
-            return _apply(name, [_bind(syntax, args, ("x",), {})["x"]])
+            return apply(name, [_bind(syntax, args, ("x",), {})["x"]])
         if scope is not None and name in OPERATIONS:
-            return _apply(name, args)
+            return apply(name, args)
         if name in ("pmin", "pmax") and len(args) > 2 and not any(syntax.keywords):
-            return reduce(lambda a, b: _apply("_" + name[1:], [a, b]), args)
+            return reduce(lambda a, b: apply("_" + name[1:], [a, b]), args)
         own = self.models.get(name)
         definition = FUNCTIONS.get(name) or MODELS.get(name) or own
         if own is not None and own is FORMER.get(name):
@@ -149,7 +207,8 @@ class Expander:
         return node
 
 
-def _apply(op: str, args: list[Node]) -> Node:
+def apply(op: str, args: list[Node]) -> Node:
+    """Return the node for an elementary operation."""
     # Dropping a default mean of 0 or sd of 1 saves work, and reads better.
     if (op, args[-1].constant) in (("-", 0), ("/", 1)):
         return args[0]
@@ -176,7 +235,7 @@ def _apply(op: str, args: list[Node]) -> Node:
 
 
 def _bind(
-    call: Syntax, args: list[Node], wanted: tuple[str, ...], defaults: dict[str, float]
+    call: Syntax, args: list[Node], wanted: tuple[str, ...], defaults: Mapping[str, float | str]
 ) -> dict[str, Node]:
     """Match arguments as R does: by name first, and the rest by position."""
     given = list(zip(call.keywords, args, strict=True))
@@ -184,7 +243,9 @@ def _bind(
     free = [name for name in wanted if name not in slots]
     slots |= dict(zip(free, [arg for key, arg in given if not key], strict=False))
     complete = len(slots) == len(args)
-    slots = {name: Node("number", constant=float(v)) for name, v in defaults.items()} | slots
+    for name, value in defaults.items():
+        default = leaf(value) if isinstance(value, str) else Node("number", constant=float(value))
+        slots.setdefault(name, default)
     if not complete or len(slots) < len(wanted):
         usage = ", ".join(
             f"{name}={defaults[name]}" if name in defaults else name for name in wanted
@@ -198,7 +259,7 @@ def _bind(
 
 
 def _unknown(name: str, models: Collection[str]) -> FormulaError:
-    known = [*dict.fromkeys([*MODELS, *models]), *sorted([*FUNCTIONS, *ELEMENTARY])]
+    known = [*dict.fromkeys([*MODELS, *models]), *sorted([*FUNCTIONS, *ELEMENTARY, "superpose"])]
     hint = nearest(name.rpartition(".")[2], known, _INSTEAD).replace("'", "")
     return FormulaError(
         f"{name!r} is not a function that a curve can use. {hint}Write * to multiply, put factors "

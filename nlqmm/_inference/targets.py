@@ -14,9 +14,10 @@ from nlqmm._core.problem import Problem, Rows
 from nlqmm._core.records import Fit
 from nlqmm._data.frames import as_frame, name_rows
 from nlqmm._data.labels import levels_of
+from nlqmm._design.doses import Dosed
 from nlqmm._design.groups import Groups
 from nlqmm._design.model import BuiltModel
-from nlqmm._errors import DataError, SpecificationError
+from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
 from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._typing import Array, Indices
 
@@ -98,7 +99,13 @@ class PredictionRows(Targets):
 
     def predict(self, fit: Fit) -> Array:
         """Return the curve at each of the user's rows."""
-        return self.to_user(self.curve(fit))
+        values = self.to_user(self.curve(fit))
+        if (undefined := np.isnan(values) & (self.source >= 0)).any():
+            text = (
+                f"The curve is undefined in {name_rows(self.index, undefined)}, and is NaN there."
+            )
+            warn(f"{text} Check those rows' covariates.", DataWarning)
+        return values
 
     def to_user(self, values: Array) -> Array:
         """Put values (n, ...) in the user's order, with NaN at the incomplete rows."""
@@ -146,7 +153,7 @@ def prediction_rows(
             problem, clusters, np.full(n, own_level), known, fitted, model.data, source
         )
 
-    frame = labelled = as_frame(given if newdata is None else newdata)
+    labelled = as_frame(given if newdata is None else newdata)
     if given is not None:
         if groups is None or not depth:
             raise SpecificationError(
@@ -154,18 +161,21 @@ def prediction_rows(
                 if problem.q
                 else "given= is for learning a cluster's random effects, and this fit has none."
             )
-        seen, labelled = _labelled(groups, as_frame(given), frame, own_level)
+        given, labelled = _labelled(groups, as_frame(given), labelled, own_level)
+    dosed, seen = model.dosed(labelled, given, known=depth > 0)
+    if groups is not None and seen is not None:
         groups, known, fitted = _with_given(model, groups, seen)
+    frame = dosed.frame
     clusters, own = np.full(len(frame), -1), np.zeros(len(frame), dtype=bool)
     if groups is not None and depth:
         clusters = groups.codes(labelled, units=not own_level)
-        if unseen == "raise" and (clusters < 0).any():
-            raise _unknown(groups, labelled, clusters < 0, own_level, forecast)
+        if unseen == "raise" and (unknown := (clusters < 0) & dosed.asked).any():
+            raise _unknown(groups, labelled, unknown, own_level, forecast)
         own = (clusters >= 0) & own_level
         if known.nesting is not None:
             units = groups.codes(labelled, units=True)
             clusters = np.where(own, clusters, np.append(known.nesting.offsets, -1)[units])
-    new = model.encode(frame, effects=forecast or bool((clusters >= 0).any()), scatter=forecast)
+    new = model.encode(dosed, effects=forecast or bool((clusters >= 0).any()), scatter=forecast)
     model.check_range(frame)
     source = np.where(new.complete, np.cumsum(new.complete) - 1, -1)
     return PredictionRows(
@@ -226,15 +236,13 @@ def _labelled(
     return given, frame
 
 
-def _with_given(
-    model: BuiltModel, groups: Groups, given: pd.DataFrame
-) -> tuple[Groups, Problem, Indices]:
+def _with_given(model: BuiltModel, groups: Groups, dosed: Dosed) -> tuple[Groups, Problem, Indices]:
     """Join given rows to the fitted ones. They replace those of a cluster that was in the fit."""
     problem = model.problem
-    new, kept = model.measurements(given)
+    new, kept = model.measurements(dosed)
     if not kept.any():
         raise DataError("Every row of given= lacks the response or a predictor.")
-    given = given.take(np.flatnonzero(kept))
+    given = dosed.frame.take(np.flatnonzero(kept))
     wider, old = groups.extended(given)
     codes = wider.codes(given)
     if (codes < 0).any():

@@ -11,7 +11,7 @@ arguments     group, covariance, weights, missing, random and (unless linear) fi
 mixed         Whether it has random effects
 parameters    The curve's parameters
 definitions   The registered models that the curve calls: inputs, parameters and expression
-data          The used columns, with the dropped rows: a frame as `tables` describes it
+data          The used columns, with dropped rows and any doses: a frame as `tables` describes it
 notes         The warnings that the data gave, as sentences
 first_coding  Whether its terms are coded as in release 0.1.0, which `encoders.learn` describes
 conventions   1, 2 or 3, for a model that was first fitted by release 0.1, by 0.2 or later. Before
@@ -52,7 +52,9 @@ def dump_model(model: BuiltModel) -> dict[str, Any]:
         "mixed": bool(model.random_names),
         "parameters": list(model.curve.parameters),
         "definitions": model.curve.definitions,
-        "data": dump_frame(model.source[list(model.spec.roles.names)]),
+        "data": dump_frame(
+            model.source[model.doses.columns if model.doses else [*model.spec.roles.names]]
+        ),
         "notes": list(model.data_notes),
         "first_coding": model.spec.conventions == 1,
         "conventions": model.spec.conventions,
