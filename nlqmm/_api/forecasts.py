@@ -20,6 +20,7 @@ class Forecasts(Results):
         *,
         given: Any = None,
         back_transform: bool = False,
+        adjust: bool = True,
     ) -> pd.Series | pd.DataFrame:
         """Return the τ-quantile of a new measurement.
 
@@ -41,6 +42,11 @@ class Forecasts(Results):
         back_transform : bool, default False
             If the formula's left side is a monotone function such as ``log(conc)``, give the
             τ-quantile of ``conc`` itself.
+        adjust : bool, default True
+            At level 0, correct the model's centiles to the fitted data, so that they hold along
+            the whole curve even if the effects are not normal or the curve is only roughly right.
+            They then describe the rows that were measured, and so not clusters that dropped out.
+            False gives the model's own. A result that release 0.2.0 saved is never corrected.
 
         Returns
         -------
@@ -54,7 +60,7 @@ class Forecasts(Results):
         >>> res.forecast(next_visit, given=first_visits)  # doctest: +SKIP
         """
         taus = [view.fit.settings.level for view in self._views]
-        forecaster = Forecaster(self._analysis, "forecast", back_transform)
+        forecaster = Forecaster(self._analysis, "forecast", back_transform, adjust)
         table = forecaster.forecast(newdata, level, given, taus)
         if self._several:
             return table.set_axis(pd.Index(taus, name="tau"), axis=1)
@@ -69,15 +75,16 @@ class Forecasts(Results):
         back_transform: bool = False,
         alpha: float = 0.05,
         kind: str | None = None,
+        adjust: bool = True,
     ) -> pd.DataFrame:
         """Return `forecast` with pointwise confidence bands.
 
         The forecast is repeated at each bootstrap draw, so the bands carry the uncertainty of the
-        coefficients, the variances, the scatter and the shape of the errors.
+        coefficients, the variances, the scatter, the shape of the errors and the correction.
 
         Parameters
         ----------
-        newdata, level, given, back_transform
+        newdata, level, given, back_transform, adjust
             As in `forecast`.
         alpha, kind
             As in `Result.conf_int`.
@@ -87,7 +94,8 @@ class Forecasts(Results):
         DataFrame
             With columns predicted, se, lower and upper. Several levels form its first index.
         """
-        views, forecaster = self._views, Forecaster(self._analysis, "get_forecast", back_transform)
+        views = self._views
+        forecaster = Forecaster(self._analysis, "get_forecast", back_transform, adjust)
         alpha, kind = check_alpha(alpha), views[0].interval_kind(kind)
         positions = [view.position for view in views]
         tables = forecaster.bands(newdata, level, given, positions, alpha, kind)
@@ -95,7 +103,13 @@ class Forecasts(Results):
         return pd.concat(tables, keys=levels) if self._several else tables[0]
 
     def centile(
-        self, data: Any = None, level: int = 0, *, given: Any = None, back_transform: bool = False
+        self,
+        data: Any = None,
+        level: int = 0,
+        *,
+        given: Any = None,
+        back_transform: bool = False,
+        adjust: bool = True,
     ) -> pd.Series:
         """Return the centile at which each measurement lies, as on a growth chart.
 
@@ -113,13 +127,16 @@ class Forecasts(Results):
         back_transform : bool, default False
             Give the centile of the measured column. That differs only if the formula's left side
             falls as the column rises, as ``1/y`` does.
+        adjust : bool, default True
+            As in `forecast`.
 
         Returns
         -------
         Series
             NaN where the measurement is missing or censored, or a predictor is missing.
         """
-        return Forecaster(self._analysis, "centile", back_transform).centile(data, level, given)
+        forecaster = Forecaster(self._analysis, "centile", back_transform, adjust)
+        return forecaster.centile(data, level, given)
 
     def simulate(
         self, newdata: Any = None, n: int = 1, seed: int = 0, *, back_transform: bool = False
@@ -127,7 +144,8 @@ class Forecasts(Results):
         """Draw new responses for new clusters, from the model at its estimates.
 
         Rows with the same label in the group column share their random effects. Without that
-        column each row is a cluster. The values are not censored.
+        column each row is a cluster. The values are not censored, nor corrected to the data as
+        `forecast` is. Effects at which the curve is undefined are drawn again.
 
         Parameters
         ----------

@@ -86,6 +86,9 @@ def cross_validate(
     seed: int = 0,
     *,
     level: int | None = None,
+    by: str | None = None,
+    forward: str | None = None,
+    adjust: bool = True,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
@@ -107,6 +110,15 @@ def cross_validate(
     level : {0, 1}, optional
         By default both. With nested groups, level 0 holds out outer groups, and the table calls the
         other level 2.
+    by : str, optional
+        A column. The figures are then given for each of its levels, or for each third of its values
+        if it is numeric, and the table has a column of that name. A centile chart should hold in
+        every part, and not only on average.
+    forward : str, optional
+        A column of times. Folds then hold out whole clusters, and each row is forecast from its
+        cluster's earlier rows alone, as at a next visit. A cluster's first rows are not scored.
+    adjust : bool, default True
+        As in `Result.forecast`. Each fold learns its own correction. False judges the model alone.
     n_jobs, progress
         As in `Result.bootstrap`.
 
@@ -127,7 +139,8 @@ def cross_validate(
     -----
     Fits whose left sides differ, such as ``conc`` and ``log(conc)``, are scored in the units of the
     measured column. A prediction beyond a limit of measurement is scored at the limit, and its row
-    is left out of ``share_below``.
+    is left out of ``share_below``. Fits that differ in their limits are all scored at the
+    narrowest, and fits that differ in their weights are scored without any.
 
     Examples
     --------
@@ -143,7 +156,17 @@ def cross_validate(
         )
         for label, (_, views) in zip(labels, entries, strict=True)
     ]
-    return validation_table(candidates, folds, seed, level, n_jobs, progress)
+    return validation_table(
+        candidates,
+        folds,
+        seed,
+        level=level,
+        by=by,
+        forward=forward,
+        adjust=adjust,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
 
 
 def _entries(results: Any, function: str) -> list[Entry]:

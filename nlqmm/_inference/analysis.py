@@ -5,17 +5,27 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from nlqmm._core.records import Fit
+from nlqmm._core.records import Draw, Fit
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
 from nlqmm._estimation.estimators.table import estimator_for
+from nlqmm._inference.adjustment import Adjustment
 from nlqmm._inference.bootstrap import LINEAR_FROM, Bootstrap, Options
 from nlqmm._inference.notes import Note, bootstrap_notes, give_warnings
 from nlqmm._inference.parallel import run_tasks
-from nlqmm._inference.replicates import Draws, Outcome, Replicator, distinct_resamples
+from nlqmm._inference.places import Places
+from nlqmm._inference.replicates import (
+    Draws,
+    Outcome,
+    Replicator,
+    as_draw,
+    distinct_resamples,
+    resample_counts,
+)
 from nlqmm._inference.spread import DEFAULT_INTERVAL, Spread
 from nlqmm._inference.support import Support, cluster_notes
 from nlqmm._typing import Array, Indices
@@ -54,6 +64,7 @@ class Analysis:
         self.strata: Indices | None = None
         self.model_based = not estimator_for(model.problem, fits[0].settings).quantile
         self._draws: dict[int, Draws] = {}
+        self._adjustments: dict[tuple[int | None, bool], Adjustment] = {}
         self._blind: dict[int, Array] = {}
 
     def run(
@@ -97,6 +108,7 @@ class Analysis:
         self, options: Options, strata: Indices, outcomes: dict[int, tuple[Outcome, ...]]
     ) -> None:
         self.options, self.strata, self.outcomes, self._draws = options, strata, outcomes, {}
+        self._adjustments = {k: v for k, v in self._adjustments.items() if k[0] is None}
 
     @property
     def has_linear_bootstrap(self) -> bool:
@@ -141,6 +153,28 @@ class Analysis:
         if position not in self._blind and self.edition > 2:
             self._blind[position] = Support(problem, self.fits[position].estimate).blind()
         return self._blind.get(position, np.zeros((0, problem.p)))
+
+    def adjustment(self, replicate: int | None = None, model: Draw | None = None) -> Adjustment:
+        """Return the correction of a calibrated fit's centiles.
+
+        Given a full ``model``, it is the rough one of that model, on a replicate's resample if any.
+        """
+        if (key := (replicate, model is not None)) not in self._adjustments:
+            full, counts = self.fits[0].estimate.full, None
+            assert full is not None
+            if replicate is not None:
+                options = self.ready()
+                counts = resample_counts(
+                    options.seed, replicate, self._strata_codes(options.strata)
+                )
+            self._adjustments[key] = Adjustment(
+                self.model.problem, self._places, model or as_draw(full), counts, rough=key[1]
+            )
+        return self._adjustments[key]
+
+    @cached_property
+    def _places(self) -> Places:
+        return Places.of(self.model)
 
     def spread(self, position: int) -> Spread:
         """Return the spread of one fit's β on which its standard errors rest."""

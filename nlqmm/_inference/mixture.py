@@ -49,9 +49,9 @@ class Mixture:
         each = self.shape.cdf((y[:, None] - self.centre[rows]) / self.sd[rows])
         return np.einsum("nk,nk->n", self.weight[rows], each)
 
-    def quantile(self, tau: float) -> Array:
-        """Return the τ-quantiles (n,), by secant steps on the normal scale within a bracket."""
-        own = self.centre + self.sd * self.shape.quantile(tau)
+    def quantile(self, tau: Array) -> Array:
+        """Return the quantiles at τ (n,), by secant steps on the normal scale within a bracket."""
+        own = self.centre + self.sd * self.shape.quantile(tau)[:, None]
         low = np.where(self.weight > 0, own, np.inf).min(axis=1)
         high = np.where(self.weight > 0, own, -np.inf).max(axis=1)
         y = np.einsum("nk,nk->n", self.weight, own)
@@ -60,7 +60,7 @@ class Mixture:
         active = np.flatnonzero(low < high)
         for step in range(200):
             at = y[active]
-            gap = ndtri(self.cdf(at, active).clip(0, 1)) - ndtri(tau)
+            gap = ndtri(self.cdf(at, active).clip(0, 1)) - ndtri(tau[active])
             low[active], high[active] = np.where(gap < 0, [at, high[active]], [low[active], at])
             if step:
                 slope[active] = (gap - last_gap[active]) / (at - last_y[active])
@@ -70,8 +70,9 @@ class Mixture:
             inside = (ahead > low[active]) & (ahead < high[active]) & (step < 8 or step % 2 == 1)
             ahead = np.where(inside, ahead, (low[active] + high[active]) / 2)
             going = (np.abs(gap) > 1e-8) & (ahead != at)
-            active = active[going]
-            y[active] = ahead[going]
+            y[active[going]] = ahead[going]
+            # A secant step from this near is good to rounding, and needs no check.
+            active = active[going & ~(inside & (np.abs(gap) < 1e-5))]
             if not len(active):
                 break
         return y
@@ -88,18 +89,9 @@ def mixtures(
     known, clusters, thin = targets.known, targets.clusters, _ROUGH if rough else 1
     assert model.errors is not None
 
-    def lots(
-        rows: Indices, u: Array, weight: Array, at: Indices
-    ) -> Iterator[tuple[Indices, Mixture]]:
-        size = max(_CHUNK // u.shape[1], 1)
-        for first in range(0, len(rows), size):
-            lot = slice(first, first + size)
-            own = (each if len(each) == 1 else each[at[lot]] for each in (u, weight))
-            yield rows[lot], Mixture.of(targets.rows.at(rows[lot]), model, *own)
-
     unknown = np.flatnonzero(clusters < 0)
-    u, weight = _prior(known, model.cov, np.ones(known.q, dtype=bool), thin)
-    yield from lots(unknown, u[None], weight[None], unknown)
+    for lot, mixture in population(known, targets.rows.at(unknown), model, rough=rough):
+        yield unknown[lot], mixture
 
     unit = known.unit
     asked = unit[clusters[clusters >= 0]]
@@ -111,7 +103,7 @@ def mixtures(
         )
         rows = np.flatnonzero(np.isin(clusters, chosen))
         at, own = np.searchsorted(chosen, clusters[rows]), targets.own[rows]
-        yield from lots(rows[own], learnt, shares, at[own])
+        yield from _lots(targets.rows, model, rows[own], learnt, shares, at[own])
         if known.nesting is not None and not own.all():
             # A new cluster in a known group: the group's effects as learnt, and its own unknown.
             inner = ~known.nesting.outer
@@ -119,7 +111,36 @@ def mixtures(
             marks = (0.5 + np.arange(len(u)) * STRIDE) % 1
             picks = np.array([np.searchsorted(each, marks) for each in np.cumsum(shares, axis=1)])
             u = np.where(inner, u, np.take_along_axis(learnt, picks[..., None], axis=1))
-            yield from lots(rows[~own], u, weight[None], at[~own])
+            yield from _lots(targets.rows, model, rows[~own], u, weight[None], at[~own])
+
+
+def population(
+    problem: Problem, rows: Rows, model: Draw, *, rough: bool = False
+) -> Iterator[tuple[Indices, Mixture]]:
+    """Yield rows of whose clusters nothing is known in lots, each with its mixture."""
+    u, weight = _prior(problem, model.cov, np.ones(problem.q, dtype=bool), _ROUGH if rough else 1)
+    every = np.arange(len(rows.fixed[0]))
+    return _lots(rows, model, every, u[None], weight[None], every)
+
+
+def quantiles(lots: Iterator[tuple[Indices, Mixture]], levels: Array) -> Array:
+    """Return the quantiles of some rows' mixtures, at each row's levels (n, k)."""
+    found = np.empty(levels.shape)
+    with np.errstate(all="ignore"):
+        for rows, mixture in lots:
+            found[rows] = np.column_stack([mixture.quantile(tau) for tau in levels[rows].T])
+    return found
+
+
+def _lots(
+    rows: Rows, model: Draw, chosen: Indices, u: Array, weight: Array, at: Indices
+) -> Iterator[tuple[Indices, Mixture]]:
+    """Mix the chosen rows over the nodes and weights at ``at``, or else over the only ones."""
+    size = max(_CHUNK // u.shape[1], 1)
+    for first in range(0, len(chosen), size):
+        lot = slice(first, first + size)
+        own = (each if len(each) == 1 else each[at[lot]] for each in (u, weight))
+        yield chosen[lot], Mixture.of(rows.at(chosen[lot]), model, *own)
 
 
 def _prior(problem: Problem, cov: Array, free: Array, thin: int) -> tuple[Array, Array]:

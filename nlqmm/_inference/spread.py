@@ -76,8 +76,8 @@ class Spread:
         blind = None
         if self.blind is not None and len(self.blind):
             with np.errstate(all="ignore"):
-                blind = self.blind @ (matrix := slopes().T)
-                blind *= np.abs(blind) > 1e-6 * (np.abs(self.blind) @ np.abs(matrix))
+                moved = self.blind @ (matrix := slopes().T)
+                blind = moved * (np.abs(moved) > 1e-6 * (np.abs(self.blind) @ np.abs(matrix)))
         return Spread(estimate, self.df, sample, self.resampled, self.robust, blind)
 
     @cached_property

@@ -2,27 +2,28 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from nlqmm._checks import check_whole
+from nlqmm._checks import check_flag, check_whole
 from nlqmm._core.loss import check
-from nlqmm._core.problem import Problem
-from nlqmm._core.records import Fit, Start
+from nlqmm._core.records import Fit
+from nlqmm._data.columns import numbers
+from nlqmm._data.frames import column, name_rows
+from nlqmm._data.labels import levels_of
 from nlqmm._design.model import BuiltModel
-from nlqmm._errors import ConvergenceWarning, DataWarning, SpecificationError, warn
-from nlqmm._estimation.driver import fit_all
-from nlqmm._estimation.estimators.nlme import normal_limits
-from nlqmm._estimation.estimators.table import estimator_for
-from nlqmm._inference.forecast import Widening, quantiles
+from nlqmm._errors import ConvergenceWarning, DataError, DataWarning, SpecificationError, warn
+from nlqmm._inference.folds import Folds, Prediction, earlier_rows
 from nlqmm._inference.parallel import run_tasks
-from nlqmm._inference.replicates import as_draw, attempt
-from nlqmm._inference.targets import Targets, depth_of
+from nlqmm._inference.places import Places
+from nlqmm._inference.targets import depth_of
 from nlqmm._typing import Array, Indices
+
+_COLUMNS = ("model", "level", "tau", "loss", "excess", "share_below", "n")
 
 
 class Candidate(NamedTuple):
@@ -34,97 +35,112 @@ class Candidate(NamedTuple):
     edition: int
 
 
-class _Prediction(NamedTuple):
-    """The quantiles (n, levels) at a fold's rows, and whether its fits converged."""
-
-    values: Array
-    converged: bool
-
-
-@dataclass(frozen=True, eq=False)
-class _Folds:
-    """A picklable function from (candidate, level, fold) to its held-out predictions.
-
-    ``folds`` has each row's fold (N,), in the problem's order, for each candidate and level.
-    """
-
-    problems: list[Problem]
-    fits: list[tuple[Fit, ...]]
-    editions: list[int]
-    taus: list[list[float]]
-    folds: dict[tuple[int, int], Indices]
-
-    def __call__(self, task: tuple[int, int, int]) -> _Prediction | str:
-        return attempt(self._predict, *task)
-
-    def _predict(self, at: int, level: int, fold: int) -> _Prediction:
-        problem, taus, out = self.problems[at], self.taus[at], self.folds[at, level] == fold
-        train, held = problem.keep_rows(np.flatnonzero(~out)), np.flatnonzero(out)
-        settings = [fit.settings for fit in self.fits[at]]
-        fits = fit_all(train, settings, [_start(train, fit) for fit in self.fits[at]])
-        kept = np.unique(problem.cluster[~out])
-        position = np.full(len(problem.sizes), -1)
-        position[kept] = np.arange(len(kept)) if level and problem.q else -1
-        clusters = position[problem.cluster[held]]
-        targets = Targets(problem.at(held), clusters, clusters >= 0, train, np.arange(len(kept)))
-        first = fits[0].estimate
-        if first.full is not None:
-            widened = Widening(train, first.full.beta, self.editions[at])(as_draw(first.full))
-            values = quantiles(targets, widened, first.full.effects, taus)
-        elif settings[0].tau is None:
-            values = normal_limits(train, first, targets.rows, clusters, taus)
-        else:
-            values = np.column_stack([targets.curve(fit) for fit in fits])
-        return _Prediction(values, all(fit.estimate.converged for fit in fits))
-
-
-def _start(train: Problem, fit: Fit) -> Start:
-    """Start at the fit's own curve, so that the fold keeps its orientation."""
-    if estimator_for(train, fit.settings).follows_start:
-        return fit.start
-    return Start((fit.estimate.full or fit.estimate).beta)
-
-
 def validation_table(
     candidates: Sequence[Candidate],
     folds: int,
     seed: int,
+    *,
     level: int | None,
+    by: str | None,
+    forward: str | None,
+    adjust: bool,
     n_jobs: int | None,
     progress: bool | None,
 ) -> pd.DataFrame:
     """Refit each candidate without each fold, and score it; see `nlqmm.cross_validate`."""
     folds, seed = check_whole("folds", folds, 2, 10**9), check_whole("seed", seed, 0)
-    models = [each.model for each in candidates]
+    adjust, models = check_flag("adjust", adjust), [each.model for each in candidates]
     coarsest, finest = _grouping(models)
-    assigned = _assign(coarsest, finest, folds, seed, level)
-    scale = _Scale(models, coarsest)
+    assigned, scale = _assign(coarsest, finest, folds, seed, level), _Scale(models, coarsest)
+    parts, times = _parts(models, by), None
+    if forward is not None:
+        times, later = _times(models, finest, forward, level)
+        assigned = {len(finest.level_names): _assign(coarsest, finest, folds, seed, 0)[0]}
+        parts = [(label, rows & later) for label, rows in parts]
     fitted_taus = [[f.settings.tau for f in c.fits if f.settings.tau] for c in candidates]
     shown = [[scale.level(m, t) for t in own] for m, own in zip(models, fitted_taus, strict=True)]
     shown = [own or sorted({t for each in shown for t in each}) or [0.5] for own in shown]
-    work = _Folds(
-        [model.problem for model in models],
-        [each.fits for each in candidates],
-        [each.edition for each in candidates],
-        [[scale.level(m, t) for t in own] for m, own in zip(models, shown, strict=True)],
-        {(at, k): m.from_user(f) for at, m in enumerate(models) for k, f in assigned.items()},
-    )
-    tasks = [(*key, int(k)) for key, own in work.folds.items() for k in np.unique(own[own >= 0])]
-    found = {key: np.full((len(f), len(shown[key[0]])), np.nan) for key, f in work.folds.items()}
-    finished = run_tasks(work, tasks, n_jobs=n_jobs, progress=progress, description="Folds")
+    work = [
+        Folds(
+            model.problem,
+            fits,
+            edition,
+            [scale.level(model, tau) for tau in taus],
+            {k: model.from_user(own) for k, own in assigned.items()},
+            Places.of(model) if adjust and edition > 2 and fits[0].estimate.full else None,
+            None if times is None else model.from_user(times),
+        )
+        for (_, model, fits, edition), taus in zip(candidates, shown, strict=True)
+    ]
+    held = [(k, int(fold)) for k, own in assigned.items() for fold in np.unique(own[own >= 0])]
+    tasks = [(at, *each) for at in range(len(work)) for each in held]
+    call = partial(_predict, work)
+    finished = run_tasks(call, tasks, n_jobs=n_jobs, progress=progress, description="Folds")
     with closing(finished):
         outcomes = dict(finished)
+    found = {k: [np.full((len(scale.y), len(taus)), np.nan) for taus in shown] for k in assigned}
     for (at, k, fold), outcome in outcomes.items():
         if not isinstance(outcome, str):
-            found[at, k][work.folds[at, k] == fold] = outcome.values
+            found[k][at][work[at].folds[k] == fold] = outcome.values
     for at, each in enumerate(candidates):
         _warn(each.label, [outcomes[task] for task in tasks if task[0] == at])
 
     rows = []
     for k in assigned:
-        values = [scale.predictions(m, found[at, k]) for at, m in enumerate(models)]
-        rows += _scores(candidates, k, shown, values, scale)
+        values = list(map(scale.predictions, models, found[k]))
+        for label, own in parts:
+            rows += _scores(candidates, {"level": k} | label, shown, values, scale, own)
     return pd.DataFrame(rows)
+
+
+def _predict(work: Sequence[Folds], task: tuple[int, int, int]) -> Prediction | str:
+    return work[task[0]](*task[1:])
+
+
+def _column(models: Sequence[BuiltModel], name: str, argument: str) -> pd.Series:
+    if not isinstance(name, str):
+        raise SpecificationError(f"{argument} must be the name of one column.")
+    having = next((model for model in models if name in model.data.columns), models[0])
+    return column(having.data, name, f"{argument}= names it. ")
+
+
+def _parts(models: Sequence[BuiltModel], by: str | None) -> list[tuple[dict[str, object], Array]]:
+    """Return the label and the rows of each level of a factor, or of each third of a column."""
+    if by is None:
+        return [({}, np.ones(len(models[0].data), dtype=bool))]
+    codes, levels = levels_of(series := _column(models, by, "by"))
+    labels = levels.tolist()
+    if len(levels) > 3 and series.dtype.kind in "iuf" and all(by not in m.factors for m in models):
+        x = numbers(series)
+        codes = np.where(codes < 0, -1, np.searchsorted(np.nanquantile(x, [1 / 3, 2 / 3]), x))
+        ends = (
+            (x[codes == k].min(initial=np.inf), x[codes == k].max(initial=-np.inf))
+            for k in range(3)
+        )
+        labels = [" to ".join(dict.fromkeys(f"{end:.6g}" for end in pair)) for pair in ends]
+    name = "by" if by in _COLUMNS or by.removesuffix("_se") in _COLUMNS else by
+    return [({name: labels[k]}, codes == k) for k in np.unique(codes[codes >= 0])]
+
+
+def _times(
+    models: Sequence[BuiltModel], finest: BuiltModel, name: str, level: int | None
+) -> tuple[Array, Array]:
+    """Return the rank of each row's time, and whether its cluster has an earlier row."""
+    series = _column(models, name, "forward")
+    ordered = series.dtype.kind in "mM" or getattr(series.dtype, "ordered", False)
+    times = pd.factorize(series if ordered else numbers(series), sort=True)[0]
+    if (times < 0).any():
+        raise DataError(
+            f"forward= puts rows in order by {name!r}, which is missing in "
+            f"{name_rows(series.index, times < 0)}. Fill it in, or fit without those rows."
+        )
+    later = earlier_rows(finest.to_user(finest.problem.cluster), times)[2] > 0
+    if level == 0 or not later.any():
+        raise SpecificationError(
+            f"forward= forecasts each row from its cluster's earlier rows, so it needs clusters in "
+            f"which {name!r} varies, and has no use at level=0."
+        )
+    return times, later
 
 
 def _grouping(models: Sequence[BuiltModel]) -> tuple[BuiltModel, BuiltModel]:
@@ -211,7 +227,7 @@ class _Scale:
         return model.back_transform(values, model.data) if self._differ else values
 
 
-def _warn(label: str, outcomes: Sequence[_Prediction | str]) -> None:
+def _warn(label: str, outcomes: Sequence[Prediction | str]) -> None:
     if failures := [each for each in outcomes if isinstance(each, str)]:
         warn(
             f"{label} could not be fitted in {len(failures)} of {len(outcomes)} folds, whose rows "
@@ -228,14 +244,15 @@ def _warn(label: str, outcomes: Sequence[_Prediction | str]) -> None:
 
 def _scores(
     candidates: Sequence[Candidate],
-    level: int,
+    labels: dict[str, object],
     taus: Sequence[Sequence[float]],
     values: Sequence[Array],
     scale: _Scale,
+    wanted: Array,
 ) -> list[dict[str, object]]:
     """Score each model and τ on the rows that every model predicted."""
     predicted = [np.isfinite(each).all(axis=1) for each in values]
-    scored = np.all([each for each in predicted if each.any()] or predicted, axis=0)
+    scored = np.all([each for each in predicted if each.any()] or predicted, axis=0) & wanted
     unit, weights = scale.unit, scale.weights * scored
 
     def mean(each: Array, weights: Array = weights) -> tuple[float, float]:
@@ -258,7 +275,7 @@ def _scores(
             rivals = [losses[key] for key in product(range(len(values)), [tau]) if key in losses]
             best = min(rivals, key=lambda each: np.nan_to_num(mean(each)[0], nan=np.inf))
             seen = weights * ~((curve < scale.low) | (curve > scale.high))
-            row = {"model": candidates[at].label, "level": level, "tau": tau}
+            row = {"model": candidates[at].label, **labels, "tau": tau}
             below = np.where(np.isnan(curve), np.nan, scale.y < curve)
             figures = {"loss": mean(loss), "excess": mean(loss - best)}
             for name, (value, se) in (figures | {"share_below": mean(below, seen)}).items():

@@ -158,6 +158,8 @@ class FitView(Estimates):
     def notes(self) -> tuple[str, ...]:
         """Every caveat of the fit, and of its bootstrap once that has run, as sentences."""
         notes = list(fit_notes(self.model, self.fit))
+        if self.fit.estimate.full is not None and self.analysis.edition > 2:
+            notes += self.analysis.adjustment().notes
         if self.analysis.model_based:
             notes += model_based_notes(self.model, self._spread())
         elif self.analysis.options is not None:

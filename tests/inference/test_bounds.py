@@ -59,5 +59,5 @@ def test_simulation_leaves_out_undefined_curves_as_forecasts_do():
     with pytest.warns(nlqmm.EstimateWarning, match="undefined at the effects of"):
         values = result.simulate({"x": np.full(20_000, 4.0)})[0]
     assert values.notna().all()
-    limit = result.forecast({"x": [4.0]}, 0).item()
+    limit = result.forecast({"x": [4.0]}, 0, adjust=False).item()
     assert (values < limit).mean() == pytest.approx(0.1, abs=0.01)

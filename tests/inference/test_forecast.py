@@ -72,7 +72,7 @@ def test_a_forecast_equals_a_brute_force_integral(results, level):
         e, s = standardised(DATA[DATA.g == 3], DATA[DATA.g == 3].y)
         weights *= (full.errors.shape.density(e) / s).prod(axis=0)
     for tau in TAUS:
-        e, _ = standardised(NEW[:2], results[tau].forecast(NEW[:2], level))
+        e, _ = standardised(NEW[:2], results[tau].forecast(NEW[:2], level, adjust=False))
         assert_allclose(full.errors.shape.cdf(e) @ weights / weights.sum(), tau, atol=0.002)
 
 
@@ -100,7 +100,7 @@ def test_simulated_responses_follow_the_population_forecast(options):
         pd.DataFrame({"x": np.full(20_000, 12.0)}),
     )
     simulated = results.simulate(rows, 2, seed=1)
-    limits = results.forecast(rows[:1], 0).iloc[0]
+    limits = results.forecast(rows[:1], 0, adjust=False).iloc[0]
     assert_allclose([(simulated < y).mean(axis=None) for y in limits], TAUS, atol=0.008)
     assert simulated.equals(results.simulate(rows, 3, seed=1).iloc[:, :2])
     assert not simulated.equals(results.simulate(rows, 2, seed=2))
@@ -177,10 +177,10 @@ def test_bands_carry_the_uncertainty_of_the_variances_and_survive_saving(tmp_pat
     rng, g = np.random.default_rng(0), np.repeat(np.arange(40), 6)
     data = pd.DataFrame({"g": g, "y": rng.normal(0, 1, 40)[g] + rng.normal(0, 0.1, 240)})
     results = nlqmm.lqmm("y ~ 1", data, [0.5, 0.975], group="g", method="calibrated")
-    bands = results.bootstrap(100, n_jobs=1).get_forecast(data[:1], 0)
+    bands = results.bootstrap(100, n_jobs=1).get_forecast(data[:1], 0, adjust=False)
     # A normal sample's mean + 1.96 SD has √(1 + 1.96²/2) times the mean's standard error.
     assert bands.se[0.975].item() / bands.se[0.5].item() == pytest.approx(1.71, rel=0.25)
-    assert_allclose(bands.predicted, results.forecast(data[:1], 0).iloc[0])
+    assert_allclose(bands.predicted, results.forecast(data[:1], 0, adjust=False).iloc[0])
     results.bootstrap(5).save(tmp_path / "fit.json")
     loaded, given = nlqmm.load(tmp_path / "fit.json"), data[:2].assign(g="new")
     assert_allclose(loaded.get_forecast(given=given), results.get_forecast(given=given))

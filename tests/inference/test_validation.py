@@ -1,8 +1,10 @@
 """Cross-validation against refits by hand, and tests of whole terms."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from designs import Design
+from lines import LINE, make_lines
 from numpy.testing import assert_allclose
 
 import nlqmm
@@ -60,6 +62,9 @@ def test_different_left_sides_are_scored_in_the_columns_units():
 def test_nested_and_censored_fits_are_scored():
     data = DATA.assign(block=DATA.g // 4)
     result = fit(0.5, data, random="Asym ~ 1 | block/g", censored={"below": 20})
+    forward = nlqmm.cross_validate(result, 2, forward="x", n_jobs=1)
+    assert (forward.level.item(), forward.n.item()) == (2, 200)
+    assert_allclose(forward.share_below, 0.5, atol=0.1)
     table = nlqmm.cross_validate(result, 2, n_jobs=1)
     assert table.level.tolist() == [0, 2]
     assert_allclose(table.share_below, 0.5, atol=0.1)
@@ -79,6 +84,8 @@ def test_a_fold_that_cannot_be_fitted_is_reported():
         (lambda r: nlqmm.cross_validate(r, 1), "folds must be"),
         (lambda r: nlqmm.cross_validate(r, level=1), "no clusters of several rows"),
         (lambda r: nlqmm.cross_validate([r, 3]), "needs fitted results"),
+        (lambda r: nlqmm.cross_validate(r, forward="x"), "needs clusters in which 'x' varies"),
+        (lambda r: nlqmm.cross_validate(r, by=["x"]), "name of one column"),
     ],
 )
 def test_each_refusal_names_its_cause(call, words):
@@ -128,3 +135,50 @@ def test_each_row_is_scored_at_its_own_limit():
     curve, y = result.forecast(level=0), data.y.clip(data.limit)
     assert row.loss == pytest.approx((y - curve.clip(data.limit)).abs().mean() / 2, rel=0.06)
     assert row.share_below == pytest.approx((y < curve)[curve >= data.limit].mean(), abs=0.04)
+
+
+def test_the_parts_of_a_column_add_up_to_the_whole_and_show_where_a_curve_misses():
+    data = DATA.assign(arm=np.where(DATA.g % 2, "new", "old"), level=DATA.g % 2)
+    line = nlqmm.lqmm("y ~ 1", data, group="g", method="calibrated")
+    call = {"folds": 2, "level": 0, "n_jobs": 1, "adjust": False}
+    whole, thirds = nlqmm.cross_validate(line, **call), nlqmm.cross_validate(line, by="x", **call)
+    assert thirds.n.tolist() == [80, 80, 80]
+    assert thirds.x[0] == f"{data.x.min():.6g} to {data.x.nsmallest(80).max():.6g}"
+    assert thirds.loss.mean() == pytest.approx(whole.loss.item())
+    assert thirds.share_below[0] > 0.9 > 0.1 > thirds.share_below[2]
+    assert nlqmm.cross_validate(line, by="arm", **call).arm.tolist() == ["new", "old"]
+    assert nlqmm.cross_validate(line, by="level", **call).by.tolist() == [0, 1]
+
+
+def test_held_out_centiles_are_corrected_from_the_other_folds_alone():
+    data, call = DATA[DATA.g < 8], {"tau": 0.7, "group": "g", "method": "calibrated"}
+    curves = [
+        nlqmm.lqmm("y ~ x", data[data.g != g], **call).forecast(data[data.g == g], 0)
+        for g in range(8)
+    ]
+    r = data.y - pd.concat(curves)
+    table = nlqmm.cross_validate(nlqmm.lqmm("y ~ x", data, **call), 8, level=0, n_jobs=1)
+    assert table.loss.item() == pytest.approx((r * (0.7 - (r < 0))).mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("method", ["calibrated", "quadrature", "nlme"])
+def test_forward_forecasts_equal_those_made_by_hand_from_earlier_rows(method):
+    data = make_lines(4, 4).assign(visit=lambda d: d.x.round())
+
+    def fitted(rows):
+        call = {"fixed": "a + b ~ 1", "random": "a ~ 1 | unit"}
+        if method == "nlme":
+            return nlqmm.nlme(LINE, rows, **call)
+        return nlqmm.fit(LINE, rows, **call, method=method)
+
+    misses = []
+    for unit, own in data.groupby("unit"):
+        result = fitted(data[data.unit != unit])
+        tell = result.forecast if method == "calibrated" else result.predict
+        for visit in np.unique(own.visit)[1:]:
+            now = own[own.visit == visit]
+            misses += (now.y - tell(now, given=own[own.visit < visit])).tolist()
+    dated = data.assign(visit=pd.Timestamp("2020") + pd.to_timedelta(data.visit, "D"))
+    (row,) = nlqmm.cross_validate(fitted(dated), 4, forward="visit", n_jobs=1).itertuples()
+    assert (row.level, row.n) == (1, len(misses))
+    assert row.loss == pytest.approx(np.abs(misses).mean() / 2, rel=0.01)

@@ -1,0 +1,113 @@
+"""Where rows lie among the fitted ones, and smooth functions of that."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from nlqmm._data.columns import numbers
+from nlqmm._data.labels import levels_of, match
+from nlqmm._design.model import BuiltModel
+from nlqmm._design.scatter import main_covariate
+from nlqmm._inference.targets import PredictionRows
+from nlqmm._typing import Array, Indices
+
+_KNOTS = 9  # of the curve from a covariate to its rank
+_WIDTH = 0.6  # a bump's SD, in the distance between bumps
+_FADE = 0.2  # the share of a covariate's range over which the data lose their say beyond it
+_ALONG = (4, 9, 24)  # bumps along the main covariate, from coarse to fine
+_ACROSS, _WITHIN = 3, 5  # bumps along another covariate, and along the main one within each
+_MOST_LEVELS, _MOST_OTHERS = 12, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """The values (n, c) of the columns that a forecast reads, with the main covariate first.
+
+    ``levels`` counts those of each factor, whose values are codes. It is 0 for other columns.
+    """
+
+    names: tuple[str, ...]
+    levels: tuple[int, ...]
+    values: Array
+
+    @classmethod
+    def of(cls, model: BuiltModel, targets: PredictionRows | None = None) -> Self:
+        """Return the places of the targets, or else of the fitted rows in the problem's order."""
+        frame = model.data if targets is None else targets.frame
+        order = model.from_user if targets is None else targets.from_user
+        numeric = {name: model.from_user(numbers(model.data[name])) for name in model.numeric}
+        main = main_covariate(numeric, model.curve.covariates, model.problem.cluster)
+        names = sorted(model.forecast_columns, key=lambda name: (name != main, name))
+        values, levels = np.empty((len(order(np.arange(len(frame)))), len(names))), []
+        for at, name in enumerate(names):
+            if name in numeric or (
+                name not in model.factors and model.data[name].dtype.kind in "iuf"
+            ):
+                values[:, at], count = order(numbers(frame[name])), 0
+            else:
+                (codes, seen), known = levels_of(frame[name]), levels_of(model.data[name])[1]
+                found, count = match(seen, known), len(known)
+                values[:, at] = np.where(found < 0, -1 - np.arange(len(seen)), found)[order(codes)]
+            levels.append(count)
+        return cls(tuple(names), tuple(levels), values)
+
+    def at(self, rows: Indices | slice) -> Self:
+        """Return the places of some rows."""
+        return replace(self, values=self.values[rows])
+
+
+class Bumps:
+    """Sets of smooth functions of a place, from coarse to fine. Each set sums to 1 at any row.
+
+    They are a constant; bumps in the main covariate's rank, so that its unit does not matter; and
+    then each other predictor's levels or bumps, alone and along the main one. ``along`` has the
+    sizes of the sets that follow the main covariate alone.
+    """
+
+    def __init__(self, places: Places, weights: Array) -> None:
+        self._levels, self._ranks = places.levels, {}
+        self._counts = counts = [len(np.unique(x)) for x in places.values.T]
+        main = bool(counts) and counts[0] > 1 and not places.levels[0]
+        self.along = np.unique(np.minimum(_ALONG, counts[0])).tolist() if main else []
+        usable = (at for at, count in enumerate(counts) if count > 1 and at >= main)
+        self._others = [at for at in usable if places.levels[at] <= _MOST_LEVELS][:_MOST_OTHERS]
+        for at in np.flatnonzero(np.equal(places.levels, 0)).tolist():
+            knots, codes = np.unique(places.values[:, at], return_inverse=True)
+            mass = np.bincount(codes, weights)
+            ranks = np.cumsum(mass) - mass / 2 - mass[0] / 2
+            ranks /= ranks[-1] or 1.0
+            kept = np.unique(np.searchsorted(ranks, np.linspace(0, ranks[-1], _KNOTS) - 1e-7))
+            self._ranks[at] = knots[kept], ranks[kept]
+
+    def __call__(self, places: Places) -> list[Array]:
+        """Return each set's values (n, size)."""
+        sets = [np.ones((len(places.values), 1))]
+        sets += [self._bumps(places, 0, size) for size in self.along]
+        for at in self._others:
+            sets.append(own := self._bumps(places, at, _ACROSS))
+            if self.along:
+                product = own[:, :, None] * self._bumps(places, 0, _WITHIN)[:, None]
+                sets.append(np.hstack(product.swapaxes(0, 1)))
+        return sets
+
+    def nearness(self, places: Places) -> Array:
+        """Return what is 1 within the range of the fitted rows, and fades to 0 beyond: (n,)."""
+        squares = np.zeros(len(places.values))
+        for at, (knots, _) in self._ranks.items():
+            x, reach = places.values[:, at], _FADE * np.ptp(knots) or 1e-6 * abs(knots[0]) or 1e-100
+            squares += ((x - x.clip(knots[0], knots[-1])) / reach).clip(-30, 30) ** 2
+        return np.exp(-squares)
+
+    def _bumps(self, places: Places, at: int, size: int) -> Array:
+        from scipy.interpolate import PchipInterpolator
+
+        x, size = places.values[:, at, None], min(size, self._counts[at])
+        if self._levels[at]:
+            return 1.0 * (x == np.arange(self._levels[at]))
+        knots, ranks = self._ranks[at]
+        rank = PchipInterpolator(knots, ranks)(x.clip(knots[0], knots[-1]))
+        # With two values, straight lines make a numeric code act as a factor does.
+        gap = np.abs(rank * (size - 1) - np.arange(size))
+        heights = 1 - gap if size == 2 else np.exp(-0.5 * (gap / _WIDTH) ** 2)
+        return heights / heights.sum(axis=1, keepdims=True)
