@@ -15,7 +15,6 @@ too, since a wiggle in a chart needs better evidence than a shift.
 """
 
 from collections.abc import Iterator
-from itertools import chain, repeat
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -35,8 +34,6 @@ _JUDGED = slice(13, 46, 4)  # those of z = −2 to 2, on which a part's size is 
 _DENSITY = np.pad(np.exp(-0.5 * _Z**2) / np.sqrt(2 * np.pi), 1)
 _BLUR = 0.2  # each row's normal score is spread this far to either side
 _PRIOR = np.array([0.03, 0.01])  # A for position and width, and for shape, in squared SDs
-# The share of A and the D of the constant, of each set along the main covariate, and of the others.
-_TRUST, _OTHERS = ((1.0, 1.4), (1.0, 1.4), (0.1, 2.0), (0.0, 3.0)), (0.0, 2.0)
 _TAIL = 0.7  # units beyond a centile, at which the correction has faded to half
 _LOCAL = 0.3  # how far the smoother is a local mean, which does not ring, and not least squares
 _MOST_ROWS = 20_000  # from which it is learnt
@@ -92,9 +89,8 @@ class Adjustment:
         parts.append((sums - parts[0][0], each - parts[0][1]))
 
         table, done, evidence, end = np.zeros_like(sums), np.zeros_like(gram), 0.0, 0
-        trust = chain(_TRUST[: 1 + len(self._bumps.along)], repeat(_OTHERS))
-        for size, (share, doubt) in zip((own.shape[1] for own in sets), trust, strict=False):
-            at = slice(end, end := end + size)
+        for own, (share, doubt) in zip(sets, self._bumps.trust(), strict=True):
+            at = slice(end, end := end + own.shape[1])
             inner = (1 - _LOCAL) * gram[at, at] + np.diag(_LOCAL * gram[0, at] + 1e-9)
             done[at] = np.linalg.solve(inner, np.eye(len(gram))[at] - gram[at] @ done)
             for (total, by_unit), prior in zip(parts, share * _PRIOR, strict=True):

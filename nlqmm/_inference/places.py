@@ -15,7 +15,9 @@ from nlqmm._typing import Array, Indices
 _KNOTS = 9  # of the curve from a covariate to its rank
 _WIDTH = 0.6  # a bump's SD, in the distance between bumps
 _FADE = 0.2  # the share of a covariate's range over which the data lose their say beyond it
+_SAME_REGIMEN = 0.08  # the same, for the ratio of a dose or interval to the nearest fitted one
 _ALONG = (4, 9, 24)  # bumps along the main covariate, from coarse to fine
+_TRUST = ((1.0, 1.4), (1.0, 1.4), (0.1, 2.0), (0.0, 3.0))  # in the constant, and in those sets
 _ACROSS, _WITHIN = 3, 5  # bumps along another covariate, and along the main one within each
 _MOST_LEVELS, _MOST_OTHERS = 12, 4
 
@@ -25,11 +27,13 @@ class Places:
     """The values (n, c) of the columns that a forecast reads, with the main covariate first.
 
     ``levels`` counts those of each factor, whose values are codes. It is 0 for other columns.
+    With dose histories, ``regimens`` (n, 2) has the logarithms of the last dose and interval.
     """
 
     names: tuple[str, ...]
     levels: tuple[int, ...]
     values: Array
+    regimens: Array | None
 
     @classmethod
     def of(cls, model: BuiltModel, targets: PredictionRows | None = None) -> Self:
@@ -38,6 +42,10 @@ class Places:
         order = model.from_user if targets is None else targets.from_user
         numeric = {name: model.from_user(numbers(model.data[name])) for name in model.numeric}
         main = main_covariate(numeric, model.curve.covariates, model.problem.cluster)
+        regimens, history = None, (model.problem if targets is None else targets.rows).x.history
+        if history is not None and model.curve.dosing is not None:
+            regimens = np.log(np.column_stack([history.amount, history.gap]).clip(1e-99, 1e99))
+            main = model.curve.dosing.since
         names = sorted(model.forecast_columns, key=lambda name: (name != main, name))
         values, levels = np.empty((len(order(np.arange(len(frame)))), len(names))), []
         for at, name in enumerate(names):
@@ -50,11 +58,12 @@ class Places:
                 found, count = match(seen, known), len(known)
                 values[:, at] = np.where(found < 0, -1 - np.arange(len(seen)), found)[order(codes)]
             levels.append(count)
-        return cls(tuple(names), tuple(levels), values)
+        return cls(tuple(names), tuple(levels), values, regimens)
 
     def at(self, rows: Indices | slice) -> Self:
         """Return the places of some rows."""
-        return replace(self, values=self.values[rows])
+        regimens = None if self.regimens is None else self.regimens[rows]
+        return replace(self, values=self.values[rows], regimens=regimens)
 
 
 class Bumps:
@@ -67,6 +76,7 @@ class Bumps:
 
     def __init__(self, places: Places, weights: Array) -> None:
         self._levels, self._ranks = places.levels, {}
+        self._regimens = None if places.regimens is None else np.unique(places.regimens, axis=0)
         self._counts = counts = [len(np.unique(x)) for x in places.values.T]
         main = bool(counts) and counts[0] > 1 and not places.levels[0]
         self.along = np.unique(np.minimum(_ALONG, counts[0])).tolist() if main else []
@@ -91,12 +101,21 @@ class Bumps:
                 sets.append(np.hstack(product.swapaxes(0, 1)))
         return sets
 
+    def trust(self) -> list[tuple[float, float]]:
+        """Return for each set the share of the prior A that it gets, and its doubt D."""
+        others = [(0.3 / max(len(self._others), 1), 1.4), (0.0, 2.0)][: 1 + bool(self.along)]
+        return [*_TRUST[: 1 + len(self.along)], *others * len(self._others)]
+
     def nearness(self, places: Places) -> Array:
-        """Return what is 1 within the range of the fitted rows, and fades to 0 beyond: (n,)."""
+        """Return what is 1 in the fitted rows' range and regimens, and fades to 0 beyond: (n,)."""
         squares = np.zeros(len(places.values))
         for at, (knots, _) in self._ranks.items():
             x, reach = places.values[:, at], _FADE * np.ptp(knots) or 1e-6 * abs(knots[0]) or 1e-100
             squares += ((x - x.clip(knots[0], knots[-1])) / reach).clip(-30, 30) ** 2
+        if self._regimens is not None:
+            from scipy.spatial import KDTree
+
+            squares += (KDTree(self._regimens).query(places.regimens)[0] / _SAME_REGIMEN) ** 2
         return np.exp(-squares)
 
     def _bumps(self, places: Places, at: int, size: int) -> Array:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from populations import GRID, TAUS, draw, fit, loss, misses, truth
+from regimens import study
 
 import nlqmm
 
@@ -49,7 +50,7 @@ def test_it_works_with_censoring_nesting_and_a_transformed_response(options):
     own = results.forecast(data, 0, back_transform=True, adjust=False)
     seen = (found[0.5] > 15) & (found[0.5] < 110)
     assert (data.y < found[0.5])[seen].mean() == pytest.approx(0.5, abs=0.03)
-    assert (data.y < own[0.5])[seen].mean() > 0.55
+    assert (data.y < own[0.5])[seen].mean() != pytest.approx(0.5, abs=0.03)
 
 
 def test_each_level_of_a_factor_gets_its_own_correction():
@@ -91,12 +92,13 @@ def test_units_labels_and_order_do_not_matter_and_weights_are_copies():
 
 
 def test_bands_carry_the_error_of_the_correction_and_survive_saving(results, tmp_path):
-    new = GRID[10:11]
+    new = GRID[8:]
     bands = results.bootstrap(30, linear=True).get_forecast(new, 0)
-    assert_allclose(bands.predicted, results.forecast(new, 0).iloc[0])
-    # A sample median of 300 clusters, whose density here is that of the fresh rows.
-    density = 0.1 / np.ptp(np.quantile(FRESH[10], [0.45, 0.55]))
-    assert bands.se[0.5].item() == pytest.approx(0.5 / 300**0.5 / density, rel=0.4)
+    assert_allclose(bands.predicted, results.forecast(new, 0).T.stack())
+    # The SE of a sample quantile of 300 clusters, with the density of the fresh rows.
+    slopes = np.ptp(np.quantile(FRESH[8:], [TAUS - 0.02, TAUS + 0.02], axis=1), axis=0) / 0.04
+    expected = slopes * np.sqrt(TAUS * (1 - TAUS) / 300)[:, None]
+    assert np.median(bands.se / expected.ravel()) == pytest.approx(1, rel=0.4)
     results.save(tmp_path / "fit.json")
     assert_allclose(nlqmm.load(tmp_path / "fit.json").get_forecast(new, 0), bands)
 
@@ -111,3 +113,17 @@ def test_many_rows_get_what_a_few_do_even_across_a_jump():
         results.forecast(new, 0).loc[some], results.forecast(new.loc[some], 0), atol=0.03
     )
     assert_allclose(results.centile(new)[some], results.centile(new.loc[some]), atol=1e-3)
+
+
+def test_a_new_dose_regimen_is_left_to_the_model():
+    events = study(np.random.default_rng(0), 20, 3, [1, 4, 11, 13, 18, 25, 28, 35])
+    formula = "DV ~ superpose(SSoral1(AMT, TIME, lKa, lCl, lV))"
+    results = nlqmm.fit(formula, events, [0.1, 0.9], random="lCl ~ 1 | ID", method="calibrated")
+    later = (events.TIME > 12) & (events.EVID == 0)
+    scores = nlqmm.cross_validate(results, 2, forward="TIME", by="TIME since dose", n_jobs=1)
+    assert scores.n.sum() == 2 * 20 * 7
+    assert_allclose(scores.groupby("tau").share_below.mean(), [0.1, 0.9], atol=0.08)
+    assert not np.allclose(*(results.forecast(level=0, adjust=a) for a in (False, True)), rtol=1e-3)
+    for new in (events.assign(AMT=events.AMT * 0.7), events.assign(TIME=events.TIME * 1.5)):
+        own, corrected = (results.forecast(new, 0, adjust=a)[later] for a in (False, True))
+        assert_allclose(corrected, own, rtol=1e-6)

@@ -34,7 +34,9 @@ def test_leaving_out_each_cluster_equals_doing_so_by_hand():
 def test_it_prefers_the_true_model_whose_shares_are_at_their_level():
     line = nlqmm.lqmm("y ~ x", DATA, [0.1, 0.9], group="g", method="calibrated")
     mean = nlqmm.nlme(data=DATA, variance="power", **DESIGN.model())
-    table = nlqmm.cross_validate({"true": fit(), "line": line, "normal": mean}, 4, n_jobs=1)
+    table = nlqmm.cross_validate(
+        {"true": fit(), "line": line, "normal": mean}, 4, n_jobs=1, adjust=False
+    )
     table = table.set_index(["model", "level", "tau"])
     assert (table.loss["true"] < table.loss["line"]).all()
     assert table.loss["true"][1].sum() < table.loss["true"][0].sum()
