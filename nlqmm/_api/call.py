@@ -29,13 +29,13 @@ from nlqmm._inference.parallel import showing_progress
 from nlqmm._inference.view import FitView
 
 _SHARED = ("formula", "data", "group", "start", "weights", "missing", "control")
-_METHOD = ("method", "scatter", "censored", "effects")
+_METHOD = ("method", "scatter", "censored", "effects", "correlation")
 _LEARNT = "~ 1"  # the scatter that is learnt with no further terms
 ARGUMENTS = {
     "fit": (*_SHARED, "tau", "fixed", "random", "covariance", *_METHOD, "where"),
     "lqmm": (*_SHARED, "tau", "random", "covariance", *_METHOD),
     "nlrq": (*_SHARED, "tau", "fixed", "where"),
-    "nlme": (*_SHARED, "fixed", "random", "covariance", "variance", "where"),
+    "nlme": (*_SHARED, "fixed", "random", "covariance", "variance", "where", "correlation"),
     "nls": (*_SHARED, "fixed", "where"),
 }
 
@@ -70,6 +70,7 @@ class Call:
     scatter: str | None = None
     censored: Any = None
     effects: str = "normal"
+    correlation: str | None = None
     where: Mapping[str, str] | None = None
     definitions: Mapping[str, Any] | None = None
 
@@ -141,6 +142,11 @@ class Call:
                     f"{name}= needs method='calibrated', which has a model of the errors. "
                     f"method={estimator.name!r} has only a working likelihood."
                 )
+        if self.correlation is not None and estimator.likelihood != "density":
+            raise SpecificationError(
+                "correlation= needs method='calibrated', or nlqmm.nlme for the mean. "
+                f"method={estimator.name!r} has only a working likelihood."
+            )
         if self.function == "lqmm":
             return build_linear_model(self.formula, self.data, **options)
         return build_model(

@@ -30,6 +30,7 @@ def fit(
     scatter: str | None = ...,
     censored: Censoring = ...,
     effects: str = ...,
+    correlation: str | None = ...,
     where: Mapping[str, str] | None = ...,
 ) -> Result: ...
 @overload
@@ -50,6 +51,7 @@ def fit(
     scatter: str | None = ...,
     censored: Censoring = ...,
     effects: str = ...,
+    correlation: str | None = ...,
     where: Mapping[str, str] | None = ...,
 ) -> QuantileResults: ...
 @advising
@@ -70,6 +72,7 @@ def fit(
     scatter: str | None = None,
     censored: Censoring = None,
     effects: str = "normal",
+    correlation: str | None = None,
     where: Mapping[str, str] | None = None,
 ) -> Result | QuantileResults:
     """Fit a nonlinear quantile mixed model.
@@ -124,6 +127,12 @@ def fit(
         For ``method="calibrated"``. By default the scatter about the curve is learnt: it may be
         constant, grow with the curve, or change along its main covariate. ``"constant"`` holds it
         level. Terms such as ``"~ Sex + log(Dose)"`` are added to its logarithm.
+    correlation : str, optional
+        For ``method="calibrated"``. ``"~ Time"`` lets the errors of each innermost cluster be
+        correlated along that column, as a smooth process plus independent noise. Forecasts then
+        use how far a cluster's neighbouring rows lay off its curve. nlme's ``"corAR1()"``,
+        ``"corAR1(form = ~ Visit)"``, ``"corCAR1(form = ~ Time)"`` and ``"corExp(form = ~ Time)"``,
+        with or without ``nugget = TRUE``, give those structures.
     censored : str or dict, optional
         For ``method="calibrated"``. Either a column that is 0 where the response is observed, 1
         (or True) where the true value is at or below it, and -1 where it is at or above it. Or
@@ -193,6 +202,7 @@ def lqmm(
     scatter: str | None = ...,
     censored: Censoring = ...,
     effects: str = ...,
+    correlation: str | None = ...,
 ) -> Result: ...
 @overload
 def lqmm(
@@ -211,6 +221,7 @@ def lqmm(
     scatter: str | None = ...,
     censored: Censoring = ...,
     effects: str = ...,
+    correlation: str | None = ...,
 ) -> QuantileResults: ...
 @advising
 def lqmm(
@@ -229,6 +240,7 @@ def lqmm(
     scatter: str | None = None,
     censored: Censoring = None,
     effects: str = "normal",
+    correlation: str | None = None,
 ) -> Result | QuantileResults:
     """Fit a linear quantile mixed model.
 
@@ -241,7 +253,9 @@ def lqmm(
     random : str or list of str, default "~ 1"
         The terms with random effects, such as ``"~ age"``. ``"~ age | Subject"`` names the group
         too. With nested groups, a list gives each level its own terms.
-    group, covariance, method, start, weights, missing, control, scatter, censored, effects
+    group, covariance, method, start, weights, missing, control
+        As in `fit`.
+    scatter, censored, effects, correlation
         As in `fit`.
 
     Returns
@@ -337,6 +351,7 @@ def nlme(
     missing: str = "drop",
     control: Control | None = None,
     where: Mapping[str, str] | None = None,
+    correlation: str | None = None,
 ) -> Result:
     """Fit a nonlinear mixed model for the mean, by maximum likelihood as R's ``nlme`` does.
 
@@ -347,7 +362,7 @@ def nlme(
     variance : {"constant", "power"}, default "constant"
         ``"power"`` makes the residual SD σ times a power of the fitted value, like R's
         ``varPower``.
-    start, weights, missing, control, where
+    start, weights, missing, control, where, correlation
         As in `fit`.
 
     Returns

@@ -27,7 +27,7 @@ _ADVICE = {
     "model": "The first argument is called formula.",
     "naaction": "Write missing='drop' for na.omit, or missing='raise' for na.fail.",
     "contrasts": "Choose a baseline in the term, as in relevel(Sex, ref='Male').",
-    "correlation": "The errors are independent given the random effects; there is no corStruct.",
+    "correlation": "It belongs to nlqmm.nlme, and to nlqmm.fit with method='calibrated'.",
     "reml": _MEAN,
     "verbose": "Write control=nlqmm.Control(verbose=True).",
     "trace": "Write control=nlqmm.Control(verbose=True).",

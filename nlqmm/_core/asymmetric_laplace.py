@@ -80,6 +80,10 @@ class AsymmetricLaplace:
         _, score, weight = blurred_loss(self.tau, self.scale, blur)(problem.y - fitted)
         return score, 0.7 * weight + 0.3 * self.tau * (1 - self.tau) / self.scale**2
 
+    def innovations(self, problem: Problem, fitted: Array, values: Array) -> Array:
+        """Return the values, as the errors are independent."""
+        return values
+
     def blurred(self, problem: Problem, fitted: Array, blur: float) -> tuple[RowLoss, Array]:
         """Return the check loss averaged over a normal blur."""
         sd = np.array(blur * self.scale / normal_check(self.tau))

@@ -24,7 +24,8 @@ class ErrorModel(Protocol):
     """A density of the response given the curve, at some value η (t,) of its own parameters.
 
     The log density of a cluster's rows is `constant` less `loss`. In both methods that take a
-    block, ``fitted`` is the curve at K nodes, and may be overwritten.
+    block, ``fitted`` is the curve at K nodes, and may be overwritten. If the problem has
+    a ``serial`` correlation, a block holds whole clusters, with their rows in order of time.
     """
 
     @property
@@ -73,6 +74,12 @@ class ErrorModel(Protocol):
 
     def working(self, problem: Problem, fitted: Array, variances: Array) -> tuple[Array, Array]:
         """Return each row's score and weight (N,), for a curve known only to these variances."""
+
+    def innovations(self, problem: Problem, fitted: Array, values: Array) -> Array:
+        """Return what is new in each row's changes of the curve (N, k), given the earlier rows'.
+
+        `working` describes these. They are the values themselves if the errors are independent.
+        """
 
     def blurred(self, problem: Problem, fitted: Array, blur: float) -> tuple[RowLoss, Array]:
         """Return a convex stand-in for the loss near a curve (N,), blurred by so many SDs.

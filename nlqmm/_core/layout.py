@@ -37,6 +37,20 @@ EXTRA = {
     "skewness": Parameter("Error skewness (normal: 0)"),
     "tails": Parameter("Error tail weight (normal: 1)", lowest=0.0),
     "outliers": Parameter("Share of outliers", lowest=0.0, negligible=0.002),
+    "range": Parameter(
+        "Serial correlation: range",
+        "The range is in the units of the time column. The longer it is, the longer a cluster's "
+        "errors stay on one side of its curve.",
+        lowest=0.0,
+    ),
+    "phi": Parameter(
+        "Serial correlation: phi", "Phi is the correlation of errors one unit of time apart.", -1.0
+    ),
+    "nugget": Parameter(
+        "Serial correlation: nugget",
+        "The nugget is the share of the errors' variance that is independent noise.",
+        lowest=0.0,
+    ),
 }
 SCATTER_TERM = "scatter."  # starts the name of a term of the user's in the logarithm of the scale
 

@@ -10,10 +10,13 @@ from scipy.special import expit, log_ndtr
 
 from nlqmm._core.error_model import RowBlock, dot_rows, sum_rows
 from nlqmm._core.error_shape import Shape
+from nlqmm._core.kalman import Chain, chain_of
 from nlqmm._core.layout import SCATTER_TERM
 from nlqmm._core.loss import RowLoss
 from nlqmm._core.problem import Problem, Rows
+from nlqmm._core.row_likelihood import RowLikelihood
 from nlqmm._core.scatter import Scatter
+from nlqmm._core.serial import Process
 from nlqmm._typing import Array, Indices
 
 # For ε, log δ, logit π and logit ρ: the value at η = 0, the SD of the penalty on η, and how far the
@@ -21,6 +24,7 @@ from nlqmm._typing import Array, Indices
 _CENTRES = (0.0, 0.0, -7.0, 0.0)
 _SDS = (0.6, 0.25, 2.5, 3.0)
 _REACH = (4.0, 1.0, 6.5, 14.0)
+_SERIAL_SDS, _SERIAL_REACH = (1.0, 3.0), (8.0, 12.0)  # for the log range, and the nugget's logit
 _FIRST_OUTLIERS = 3.5  # about 2%, so that wild rows are seen as such from the start
 _PROPORTIONAL = 7.0  # a logit ρ at which the scatter follows the curve down to 3% of its height
 _TIED_SCALE = 0.01  # of the height: tied rows' scale starts here, and has no say in σ
@@ -33,12 +37,19 @@ def scatter_of(rows: Rows) -> Scatter:
     return rows.scatter
 
 
+def _rounding_variance(problem: Problem) -> Array | float:
+    if problem.intervals is None:
+        return 0.0
+    return np.where(problem.sides == 0, np.diff(problem.intervals)[:, 0] ** 2 / 12, 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class LearntErrors:
-    """The `ErrorModel` with the scale of `Scatter`, the shape of `Shape`, and censored rows.
+    """The `ErrorModel` with the scale of `Scatter`, the shape of `Shape`, and any serial process.
 
-    η is log σ, and then ε, log δ, logit π, logit ρ (if the scale follows the curve) and γ. Each of
-    those is its centre plus reach·tanh(η/reach), so that tied responses cannot send it to infinity.
+    η is log σ, and then ε, log δ, logit π, logit ρ (if the scale follows the curve), γ, and the
+    parameters of any serial process. Each of those is its centre plus reach·tanh(η/reach), so that
+    tied responses cannot send it to infinity.
     """
 
     parameters: Array
@@ -46,20 +57,23 @@ class LearntErrors:
     sds: Array
     reach: Array
     height: float | None
+    first_process: Process | None
     kinked = False
     width = 0.0
     score_unit = 1.0
 
     @classmethod
-    def initial(cls, scatter: Scatter, sd: float) -> Self:
+    def initial(cls, rows: Rows, sd: float) -> Self:
         """Return nearly normal errors with a constant SD."""
-        own = 3 if scatter.height is None else 4
-        centres = np.concatenate([_CENTRES[:own], np.zeros(len(scatter.sds))])
+        scatter, process = scatter_of(rows), rows.serial.process if rows.serial else None
+        own, serial = 3 if scatter.height is None else 4, process.parameters if process else ()
+        centres = np.concatenate([_CENTRES[:own], np.zeros(len(scatter.sds)), serial])
         parameters = np.zeros(1 + len(centres))
         parameters[[0, 3]] = math.log(sd), _FIRST_OUTLIERS
         parameters[4 : 1 + own] = -2.0
-        sds, reach = np.append(_SDS[:own], scatter.sds), np.append(_REACH[:own], scatter.reach)
-        return cls(parameters, centres, sds, reach, scatter.height)
+        sds = np.concatenate([_SDS[:own], scatter.sds, _SERIAL_SDS[: len(serial)]])
+        reach = np.concatenate([_REACH[:own], scatter.reach, _SERIAL_REACH[: len(serial)]])
+        return cls(parameters, centres, sds, reach, scatter.height, process)
 
     @cached_property
     def _values(self) -> tuple[Array, Array]:
@@ -86,7 +100,20 @@ class LearntErrors:
     @property
     def gamma(self) -> Array:
         """γ."""
-        return self._values[0][3 if self.height is None else 4 :]
+        return self._values[0][3 if self.height is None else 4 : self._serial]
+
+    @property
+    def _serial(self) -> int:
+        """Where the process's parameters begin among the values."""
+        return len(self.centres) - (len(self.first_process.parameters) if self.first_process else 0)
+
+    @cached_property
+    def process(self) -> Process | None:
+        """The serial correlation of the scores z."""
+        return self.first_process and self.first_process.at(self._values[0][self._serial :])
+
+    def _chain(self, problem: Problem) -> Chain | None:
+        return chain_of(problem, self.process) if self.process else None
 
     def as_proportional(self, rows: Rows, fitted: Array) -> Self | None:
         """Return it with proportional scatter, if its trend is imitating that; or else None."""
@@ -106,6 +133,7 @@ class LearntErrors:
         """Return the parameters that tables show, as an estimate's ``extra``."""
         shape, terms = self.shape, self.gamma[len(self.gamma) - len(scatter.names) :].tolist()
         own = {"skewness": shape.skewness, "tails": 1 / shape.delta, "outliers": shape.outliers}
+        own |= self.process.named() if self.process else {}
         return own | {SCATTER_TERM + k: v for k, v in zip(scatter.names, terms, strict=True)}
 
     def at(self, parameters: Array) -> Self:
@@ -136,14 +164,11 @@ class LearntErrors:
         return self.scale * np.sqrt(a + b * fitted.T**2).T
 
     def constant(self, problem: Problem) -> tuple[Array, Array]:
-        """Return −log σ for each observed row."""
-        observed = problem.observed
-        slopes = np.zeros((len(observed), len(self.parameters)))
-        slopes[:, 0] = -observed
-        return -self.parameters[0] * observed, slopes
+        """Return nothing, as all of the density is in the loss."""
+        return np.zeros(len(problem.sizes)), np.zeros((len(problem.sizes), len(self.parameters)))
 
     def loss(self, problem: Problem, block: RowBlock, fitted: Array) -> Array:
-        """Return minus the log-likelihood of the rows, but for their log σ."""
+        """Return minus the log-likelihood of the rows."""
         return self._evaluate(problem, block, fitted, slopes=False)[0][0]
 
     def scores(self, problem: Problem, block: RowBlock, fitted: Array) -> tuple[list[Array], Array]:
@@ -153,42 +178,50 @@ class LearntErrors:
     def _evaluate(
         self, problem: Problem, block: RowBlock, fitted: Array, *, slopes: bool
     ) -> tuple[list[Array], Array]:
-        scatter, shape = scatter_of(problem), self.shape
+        scatter = scatter_of(problem)
         columns, a, b = self._variances(scatter, block.rows)
-        growth = b[..., None] * fitted  # half the slope of s²/σ² in f
-        precision = 1 / (growth * fitted + a[..., None])
-        inverse = np.sqrt(precision)
-        e = (block.y - fitted) * (1 / self.scale) * inverse
-        sides = None if problem.censored is None else problem.censored[block.rows]
-        s = shape.scores(e, sides)
-        observed = np.ones_like(block.y) if sides is None else 1.0 * (sides == 0)[..., None]
-        logs = np.log(s.likelihood * (inverse if sides is None else np.where(observed, inverse, 1)))
-        # Summing with these leaves out the padding.
-        real = np.ones_like(block.y) if block.real is None else block.real
-        across = real.swapaxes(1, 2)
-        if not slopes:
-            return [-(across @ logs)], e
-        if block.real is not None:
-            for part in (s.by_error, s.by_a, s.by_t):
-                part *= real
-            observed = observed * real
-        by_scale = -(e * s.by_error) - observed  # the slope in log s
-        carried = by_scale * precision * growth
-        psi = carried - s.by_error * inverse * (1 / self.scale)
-        by_a, by_t = sum_rows(s.by_a), sum_rows(s.by_t)
-        products = by_a, dot_rows(s.by_a, s.asinh), by_t, dot_rows(s.by_t, e), across @ s.regular
-        outliers = across @ s.outlying - shape.outliers * real.sum(axis=1, keepdims=True)
-        by_sigma = (1.0 * ~scatter.tied[block.rows])[:, None] @ by_scale
-        own = [by_sigma + sum_rows(observed), *shape.slopes(*products), outliers]
+        a, b, precision = a[..., None] * self.scale**2, b[..., None] * self.scale**2, None
         if self.height is not None:
-            own.append(0.5 * (dot_rows(carried, fitted) - self.proportional * by_sigma))
-        own.append(columns.swapaxes(1, 2) @ by_scale)
-        return [-(across @ logs), np.concatenate(own, axis=1) * self._values[1][:, None]], psi
+            growth = b * fitted  # half the slope of s² in f
+            precision = 1 / (growth * fitted + a)
+        inverse = np.sqrt(1 / a if precision is None else precision)
+        rows = RowLikelihood(self.shape, self._chain(problem), problem, block, fitted, inverse)
+        # Summing with the marks of real rows leaves out the padding.
+        loss = -(
+            sum_rows(rows.logs) if block.real is None else block.real.swapaxes(1, 2) @ rows.logs
+        )
+        if not slopes:
+            return [loss], fitted
+        psi, by_scale, own, serial = rows.slopes()
+        by_sigma = (1.0 * ~scatter.tied[block.rows])[:, None] @ by_scale
+        parts = [by_sigma, own]
+        if precision is not None:
+            psi += (carried := by_scale * precision * growth)
+            parts.append(0.5 * (dot_rows(carried, fitted) - self.proportional * by_sigma))
+        parts += [columns.swapaxes(1, 2) @ by_scale, *serial]
+        return [loss, np.concatenate(parts, axis=1) * self._values[1][:, None]], psi
+
+    def innovations(self, problem: Problem, fitted: Array, values: Array) -> Array:
+        """Return the values' innovations, each scaled to have its row's own SD."""
+        if (chain := self._chain(problem)) is None:
+            return values
+        sd = self.sd(problem, fitted)[:, None]
+        return chain.innovations(values / sd) * sd
+
+    def _residuals(self, problem: Problem, fitted: Array) -> Array:
+        """Return the residuals' innovations (N,). A wild one is not passed on in full."""
+        r = problem.y - fitted
+        if self.process is None:
+            return r
+        tame = r.clip(*np.outer([-4, 4], self.sd(problem, fitted)))
+        tame = np.where(problem.sides * r > 0, 0.0, tame)
+        return r - tame + self.innovations(problem, fitted, tame[:, None])[:, 0]
 
     def working(self, problem: Problem, fitted: Array, variances: Array) -> tuple[Array, Array]:
         """Return the weights of a Student's t, and for censored rows those of a normal."""
         noise = self.sd(problem, fitted) ** 2 / self.shape.information[0, 0]
-        r, total = problem.y - fitted, noise + variances
+        noise = noise + _rounding_variance(problem)
+        r, total = self._residuals(problem, fitted), noise + variances
         weight = (_DF + 1) / (_DF + r * r / total) / noise
         score = weight * r
         if problem.censored is not None:
@@ -201,7 +234,7 @@ class LearntErrors:
 
     def blurred(self, problem: Problem, fitted: Array, blur: float) -> tuple[RowLoss, Array]:
         """Return a loss that is quadratic near zero and then linear, with the scale held."""
-        sd, bend = self.sd(problem, fitted), 1 + blur
+        sd, bend = np.sqrt(self.sd(problem, fitted) ** 2 + _rounding_variance(problem)), 1 + blur
         sides = problem.sides
 
         def loss(r: Array) -> tuple[Array, Array, Array]:
@@ -221,6 +254,8 @@ class LearntErrors:
         if self.height is not None:
             part = b * fitted**2 / (a + b * fitted**2) - self.proportional * ~scatter.tied
             by_log_scale.insert(2, 0.5 * part[:, None])
+        if chain := self._chain(problem):
+            by_log_scale.append(chain.by_log_sd)
         design, weights = np.hstack(by_log_scale), problem.row_weights * (spare / problem.total)
         # The curve takes up what the errors say about their location.
         each = each[1:, 1:] - np.outer(each[0, 1:], each[0, 1:]) / each[0, 0]
@@ -229,6 +264,9 @@ class LearntErrors:
         information[1:4] += cross
         information[:, 1:4] += cross.T
         information[1:4, 1:4] = spare * each[1:, 1:]
+        if chain:
+            own = slice(1 + self._serial, None)
+            information[own, own] += chain.mean_information(weights)
         slopes = self._values[1]
         penalty = np.append(0.0, problem.penalty_weight / self.sds**2)
         return information * np.outer(slopes, slopes) + np.diag(penalty)

@@ -11,6 +11,7 @@ from nlqmm._core.covariance import Structure, nested_structure, structure
 from nlqmm._core.effects import LAWS, EffectsLaw
 from nlqmm._core.nesting import Nesting
 from nlqmm._core.scatter import Scatter
+from nlqmm._core.serial import Serial
 from nlqmm._formula.covariates import Covariates
 from nlqmm._formula.curve import Curve
 from nlqmm._typing import Array, Indices
@@ -31,6 +32,8 @@ class Rows:
         One for each of ``curve.parameters``. A block of G may have no columns.
     scatter : Scatter or None
         What a scale that is learnt may depend on.
+    serial : Serial or None
+        The times along which a cluster's errors are correlated.
     """
 
     curve: Curve
@@ -38,12 +41,14 @@ class Rows:
     fixed: tuple[Array, ...]
     random: tuple[Array, ...]
     scatter: Scatter | None = field(default=None, kw_only=True)
+    serial: Serial | None = field(default=None, kw_only=True)
 
     def at(self, rows: Indices | slice) -> Rows:
         """Return some of the rows, which may repeat."""
         parts = (tuple(array[rows] for array in each) for each in (self.fixed, self.random))
         scatter = self.scatter and self.scatter.take(rows)
-        return Rows(self.curve, self.x.at(rows), *parts, scatter=scatter)
+        serial = self.serial and self.serial.take(rows)
+        return Rows(self.curve, self.x.at(rows), *parts, scatter=scatter, serial=serial)
 
     @cached_property
     def fixed_slices(self) -> tuple[slice, ...]:
@@ -113,6 +118,8 @@ class Problem(Rows):
         The groups in which the clusters lie, if there are two levels.
     bounds : (N, 2) array or None
         The `limits` of every row, censored or not, if the model has any.
+    intervals : (N, 2) array or None
+        If the responses are coarsely rounded, the ends between which each one lies.
     weight_unit : float
         The user's weight that a weight of 1 stands for.
     """
@@ -125,6 +132,7 @@ class Problem(Rows):
     censored: Array | None = None
     nesting: Nesting | None = None
     bounds: Array | None = None
+    intervals: Array | None = None
     weight_unit: float = 1.0
 
     @property
@@ -167,6 +175,21 @@ class Problem(Rows):
         if self.bounds is not None:
             return self.bounds[:, 0], self.bounds[:, 1]
         return np.where(self.sides > 0, self.y, -np.inf), np.where(self.sides < 0, self.y, np.inf)
+
+    @property
+    def ends(self) -> Array:
+        """The ends (N, 2) between which each response lies. They are equal if it is exact."""
+        if self.intervals is not None:
+            return self.intervals
+        beyond = self.sides[:, None] * [1, -1] > 0
+        return np.where(beyond, [-np.inf, np.inf], self.y[:, None])
+
+    @cached_property
+    def sequence(self) -> Indices:
+        """The rows (N,), with each cluster's in order of time if their errors are correlated."""
+        if self.serial is None:
+            return np.arange(len(self.y))
+        return np.lexsort([self.serial.times, self.cluster])
 
     def squared_length(self, v: Array) -> Array:
         """Return each cluster's share (M,) of |v|², in which a group's effects count once."""
@@ -238,7 +261,9 @@ class Problem(Rows):
 
     def pooled(self) -> Problem:
         """Return the problem without its random effects."""
-        return replace(self, random=tuple(block[:, :0] for block in self.random), nesting=None)
+        return replace(
+            self, random=tuple(block[:, :0] for block in self.random), nesting=None, serial=None
+        )
 
     def take(self, clusters: Indices) -> Problem:
         """Return the problem made of these clusters, which may repeat."""
@@ -262,6 +287,8 @@ class Problem(Rows):
             fixed=part.fixed,
             random=part.random,
             scatter=part.scatter,
+            serial=part.serial,
+            intervals=None if self.intervals is None else self.intervals[rows],
             y=self.y[rows],
             sizes=sizes,
             weights=np.ones(len(sizes)),
@@ -283,6 +310,8 @@ class Problem(Rows):
             fixed=fixed,
             random=random,
             scatter=self.scatter and other.scatter and self.scatter.followed_by(other.scatter),
+            serial=self.serial and other.serial and self.serial.followed_by(other.serial),
+            intervals=None if self.intervals is None else np.vstack([self.intervals, other.ends]),
             y=np.append(self.y, other.y),
             sizes=np.append(self.sizes, other.sizes),
             weights=np.append(self.weights, other.weights),

@@ -19,7 +19,8 @@ from nlqmm._design.censoring import flags, read_response
 from nlqmm._design.doses import EVENT_ROW, Doses
 from nlqmm._design.encoders import Factor
 from nlqmm._design.groups import Groups
-from nlqmm._design.matrices import Block, Design
+from nlqmm._design.matrices import TIMES, Block, Design
+from nlqmm._design.rounding import Rounding
 from nlqmm._design.scatter import ScatterDesign, main_covariate
 from nlqmm._design.specification import Specification
 from nlqmm._formula.covariates import Covariates
@@ -47,6 +48,7 @@ class Assembly:
     random_names: tuple[str, ...]
     effect_names: tuple[str, ...]
     cautions: tuple[str, ...]
+    rounding: Rounding | None
 
 
 def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
@@ -99,6 +101,12 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         scatter = _scatter(spec, design, x, values, y, censored, weights, within)
         design = replace(design, scatter=scatter)
 
+    if spec.correlation:
+        serial = spec.correlation.learn(values[TIMES], cluster, weights, data.index)
+        design = replace(design, serial=serial)
+    rounding = _rounding(spec, data, design.covariates(x, values), censored, cluster)
+    intervals = rounding and rounding.intervals(spec, data, y, censored)
+
     keys, nesting = [*x, *values.values(), y, *([] if censored is None else [censored])], None
     keys += [] if bounds is None or spec.conventions < 3 else list(bounds.T)
     if doses is not None:
@@ -134,7 +142,9 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         None if censored is None else censored[order],
         nesting,
         None if bounds is None else bounds[order],
+        None if intervals is None else intervals[order],
         scatter=rows.scatter,
+        serial=rows.serial,
     )
     _check_effects(problem, fixed_names, random_names)
     for array in (*problem.x, *problem.fixed, *problem.random, problem.y, sizes, weights):
@@ -155,6 +165,7 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         random_names,
         effect_names,
         notes,
+        rounding,
     )
 
 
@@ -193,6 +204,22 @@ def _scatter(
     learnt = ScatterDesign.learn(covariates, along, terms, names, y, observed, weights)
     # A scatter that followed a logarithm's distance from 0 would depend on the unit.
     return replace(learnt, height=None) if spec.logarithmic and spec.conventions > 2 else learnt
+
+
+def _rounding(
+    spec: Specification,
+    data: pd.DataFrame,
+    covariates: Mapping[str, Array],
+    censored: Array | None,
+    cluster: Indices,
+) -> Rounding | None:
+    seen = np.ones(len(data), dtype=bool) if censored is None else censored == 0
+    values = finite_numbers(data[seen], spec.measured)
+    if spec.conventions < 3 or (grid := Rounding.of(values)) is None:
+        return None
+    name = main_covariate(covariates, spec.curve.covariates, cluster)
+    along = np.zeros(len(values)) if name is None else covariates[name][seen]
+    return grid if grid.is_coarse(values, along, cluster[seen]) else None
 
 
 def _names(spec: Specification, blocks: Sequence[Block]) -> list[Sequence[str]]:

@@ -103,6 +103,14 @@ def read_response(
     return Responses(y, turned.astype(np.int8) if sides.any() else None, np.c_[low, high])
 
 
+def at_limits(data: pd.DataFrame, name: str, censoring: Censoring) -> Array:
+    """Return the measured column, with each censored row at its limit."""
+    if not isinstance(censoring, Mapping):
+        return numbers(data[name])
+    limits, sides = _declared_limits(data[name], censoring, data, rounding=True)
+    return np.select([sides > 0, sides < 0], limits, numbers(data[name]))
+
+
 def flags(data: pd.DataFrame, name: str) -> Array:
     """Return a column of censoring codes, with NaN where it is missing."""
     series = column(data, name)

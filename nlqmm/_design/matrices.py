@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._core.problem import Rows
+from nlqmm._core.serial import Serial
 from nlqmm._data.columns import finite_numbers
+from nlqmm._design.correlation import Correlation
 from nlqmm._design.encoders import Encoder, Factor, learn
 from nlqmm._design.formulaic_compat import Product, coding
 from nlqmm._design.scatter import ScatterDesign
@@ -74,6 +76,7 @@ class Block:
         return matrix
 
 
+TIMES = "~"  # the key of the serial times among the variables, whose labels cannot be this
 _NO_COLUMNS = Block({}, ())
 
 
@@ -82,7 +85,8 @@ class Design:
     """A curve with a block of F and one of G for each of its parameters.
 
     With nested groups, a parameter's block of G has the ``outer`` columns and then the ``random``
-    ones. A model with a learnt scale also has its ``scatter``, and the user's terms for it.
+    ones. A model with a learnt scale also has its ``scatter``, and the user's terms for it. One
+    with a ``correlation`` has the ``serial`` process that was learnt for it.
     """
 
     curve: Curve
@@ -91,6 +95,8 @@ class Design:
     outer: tuple[Block, ...]
     scatter_terms: Block = _NO_COLUMNS
     scatter: ScatterDesign | None = None
+    correlation: Correlation | None = None
+    serial: Serial | None = None
 
     @classmethod
     def learn(
@@ -121,7 +127,7 @@ class Design:
         for block in blocks:
             for at, reduced in itertools.chain(*block.products):
                 cautions += doubts[block.encoders[at].variable.label] if reduced else []
-        return cls(spec.curve, fixed, random, outer, terms)
+        return cls(spec.curve, fixed, random, outer, terms, correlation=spec.correlation)
 
     @cached_property
     def encoders(self) -> dict[str, Encoder]:
@@ -168,6 +174,8 @@ class Design:
         found = [] if cautions is None else cautions
         x = [finite_numbers(frame, name) for name in self.curve.covariates]
         values = {label: encoder.read(frame, found) for label, encoder in self.encoders.items()}
+        if self.correlation:
+            values[TIMES] = self.correlation.read(frame)
         if cautions is None:
             for message in found:
                 warn(message, DataWarning)
@@ -190,6 +198,7 @@ class Design:
                 for outer, inner in zip(self.outer, self.random, strict=True)
             ),
             scatter=scatter,
+            serial=self.serial and replace(self.serial, times=values[TIMES]),
         )
 
 

@@ -57,7 +57,7 @@ class BuiltModel:
         self.problem, self.clusters = parts.problem, parts.clusters
         self.groups, self.effect_names = parts.groups, parts.effect_names
         self.fixed_names, self.random_names = parts.fixed_names, parts.random_names
-        self.source, self.data = parts.source, parts.data
+        self.source, self.data, self.rounding = parts.source, parts.data, parts.rounding
         self.n_dropped = parts.n_dropped
         self.doses = parts.doses
         # Dropped rows have a note of their own.
@@ -176,7 +176,10 @@ class BuiltModel:
         kept = new.complete & ~np.isnan(y)
         rows, ones = new.rows.at(np.flatnonzero(kept[new.complete])), np.ones(kept.sum(), np.intp)
         parts = rows.curve, rows.x, rows.fixed, rows.random, y[kept], ones, 1.0 * ones
-        return Problem(*parts, self.covariance, censored=sides[kept], scatter=rows.scatter), kept
+        frame, y, sides = dosed.frame[kept], y[kept], sides[kept]
+        ends = self.rounding.intervals(self.spec, frame, y, sides) if self.rounding else None
+        own: dict[str, Any] = {"scatter": rows.scatter, "serial": rows.serial, "intervals": ends}
+        return Problem(*parts, self.covariance, censored=sides, **own), kept
 
     @property
     def forecast_columns(self) -> tuple[str, ...]:

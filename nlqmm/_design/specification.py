@@ -14,6 +14,7 @@ from nlqmm._core.effects import LAWS
 from nlqmm._data.columns import Roles
 from nlqmm._data.frames import column
 from nlqmm._design.censoring import check_censoring, limit_columns
+from nlqmm._design.correlation import Correlation
 from nlqmm._design.terms import Terms, parse_terms
 from nlqmm._design.variables import ColumnExpression, Variable
 from nlqmm._errors import FormulaError, SpecificationError
@@ -70,6 +71,12 @@ class Specification:
         return None if text == "constant" else parse_terms(text.removeprefix("~").strip())
 
     @cached_property
+    def correlation(self) -> Correlation | None:
+        """The serial correlation of the errors."""
+        text = self.arguments.get("correlation")
+        return None if text is None else Correlation.parse(text)
+
+    @cached_property
     def variables(self) -> tuple[Variable, ...]:
         """The distinct variables of all the terms."""
         terms = [*self.fixed.values(), *self.random.values(), *self.outer.values()]
@@ -114,6 +121,8 @@ class Specification:
         for variable in self.variables:
             roles[variable.role] += variable.argument.columns
         roles["numbers"] += [name for name in (weights, censored) if isinstance(name, str)]
+        if self.correlation and self.correlation.time:
+            roles["numbers"].append(self.correlation.time)
         roles["optional"] = [
             name for name in limit_columns(censored) if name not in roles["numbers"]
         ]
@@ -224,7 +233,10 @@ def _options(options: Mapping[str, Any], levels: Sequence[Level]) -> dict[str, A
     if levels and len(levels[-1]) > 1:
         group = ("/" if levels[1:] else ":").join(level_text((name,)) for name in levels[-1])
     effects = check_choice("effects", options.get("effects", "normal"), tuple(LAWS))
+    if (correlation := options.get("correlation")) is not None:
+        Correlation.parse(correlation).check_group(levels[-1] if levels else ())
     optional = {
+        "correlation": correlation,
         "scatter": _scatter(options.get("scatter")),
         "censored": check_censoring(options.get("censored")),
         "effects": None if effects == "normal" else effects,

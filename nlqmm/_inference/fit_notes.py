@@ -27,6 +27,8 @@ def fit_notes(model: BuiltModel, fit: Fit) -> Iterator[Note]:
         yield finding_note(model, finding)
     yield from censoring_notes(model, estimate)
     yield from map(Note, model.data_notes)
+    if model.rounding and fit.settings.tau is not None:
+        yield _rounding_note(model.spec.measured, model.rounding.step, estimate.full is not None)
     if model.n_dropped:
         were = (
             "row with missing values was"
@@ -58,3 +60,17 @@ def fit_notes(model: BuiltModel, fit: Fit) -> Iterator[Note]:
             f"There are only {clusters} {'groups' if model.problem.nesting else 'clusters'}, so "
             "standard errors and intervals are rough."
         )
+
+
+def _rounding_note(name: str, step: float, allowed_for: bool) -> Note:
+    fact = f"{name} is rounded to steps of {step:.4g}, which is coarse beside its scatter."
+    if allowed_for:
+        return Note(
+            f"{fact} Each value is taken for the interval that rounds to it, so the curves and "
+            "forecasts describe the value before rounding."
+        )
+    return Note(
+        f"{fact} This method's curve can then stick to a tied value, with a slope and a standard "
+        'error that are too small. Use method="calibrated", which allows for the rounding.',
+        EstimateWarning,
+    )

@@ -160,7 +160,7 @@ def _errors(entry: Any, problem: Problem) -> LearntErrors | None:
             "errors",
         )
         return None
-    errors = LearntErrors.initial(problem.scatter, 1.0)
+    errors = LearntErrors.initial(problem, 1.0)
     return errors.at(_array(entry, "errors", len(errors.parameters)))
 
 

@@ -9,8 +9,8 @@ from nlqmm._core.findings import FewRows, Finding, UnevenScatter
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
 from nlqmm._estimation.numerics.subsample import subsample
-from nlqmm._estimation.numerics.two_levels import build_working
 from nlqmm._estimation.numerics.working import row_variances
+from nlqmm._estimation.quadrature.placement import conditional_at
 from nlqmm._typing import Array
 
 _FEW_BEYOND = 0.75  # rows of a cluster that are expected beyond the curve
@@ -27,14 +27,11 @@ def doubts(problem: Problem, estimate: Estimate, tau: float) -> Iterator[Finding
         yield FewRows(float(rows))
     part, chosen, _ = subsample(problem, 0, _ENOUGH_UNITS)
     u = estimate.effects[chosen]
-    fitted, jac_beta, jac_u = part.linearise(estimate.beta, u[part.cluster])
+    fitted, _, jac_u = part.linearise(estimate.beta, u[part.cluster])
     # Residuals are smallest where the effects can follow the rows, so their variance is added.
-    errors, variances = AsymmetricLaplace(tau, estimate.scale), np.zeros(len(fitted))
-    factor = part.form.root(estimate.cov)
-    for _ in range(2):
-        working = errors.working(part, fitted, variances)
-        given = build_working(part, jac_beta[:, :0], jac_u, u, *working).given(factor)
-        variances = row_variances(part, jac_u, given.effects_cov)
+    errors, factor = AsymmetricLaplace(tau, estimate.scale), part.form.root(estimate.cov)
+    given = conditional_at(part, estimate.beta, u, factor, errors)
+    variances = row_variances(part, jac_u, given.effects_cov)
     orders = (part.predict(estimate.beta), *part.x)
     if ratio := max(_unevenness(along, part.y - fitted, variances) for along in orders):
         yield UnevenScatter(ratio)

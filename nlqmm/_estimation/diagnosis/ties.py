@@ -22,8 +22,10 @@ def held_rows(problem: Problem, estimate: Estimate, window: Array | float) -> Ar
     """Mark the tied rows (N,) within half a ``window`` of the curve, if there are many.
 
     Rows that the random effects spread out do not count, nor those that the curve must pass
-    through, as it does at time 0, nor censored ones.
+    through, as it does at time 0, nor censored ones, nor any that were taken for intervals.
     """
+    if problem.intervals is not None and estimate.full:
+        return None
     least, y = max(_LEAST_ROWS, int(_LEAST_SHARE * len(problem.y))), problem.y
     ordered = np.sort(y)
     common = np.unique(ordered[least - 1 :][ordered[least - 1 :] == ordered[: 1 - least]])

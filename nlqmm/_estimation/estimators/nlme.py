@@ -1,8 +1,8 @@
 """The nonlinear mixed model for the mean, by Lindstrom and Bates's alternation.
 
 A penalised least-squares step updates β and the effects. A linear mixed-model step then updates,
-by maximum likelihood, Σ/σ² and the power of the fitted value to which the residual SD is
-proportional.
+by maximum likelihood, Σ/σ², the power of the fitted value to which the residual SD is
+proportional, and the errors' serial correlation.
 """
 
 from collections.abc import Sequence
@@ -13,33 +13,54 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri
 
 from nlqmm._core.control import Control
+from nlqmm._core.kalman import chain_of
 from nlqmm._core.loss import squared_loss
 from nlqmm._core.problem import Problem, Rows
 from nlqmm._core.progress import report
-from nlqmm._core.records import Estimate, Settings, Start, Step
+from nlqmm._core.records import Estimate, Fit, Settings, Start, Step
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.estimators.nls import NLS
 from nlqmm._estimation.estimators.record import Estimator
 from nlqmm._estimation.numerics.newton import inverse, maximise, newton_step, possible_gain
-from nlqmm._estimation.numerics.penalised import broad_variances, descend, inside_domain, minimise
+from nlqmm._estimation.numerics.penalised import (
+    Whiten,
+    broad_variances,
+    descend,
+    inside_domain,
+    minimise,
+)
 from nlqmm._estimation.numerics.two_levels import build_working
-from nlqmm._estimation.numerics.working import Conditional, CovarianceSystem, Working, row_variances
+from nlqmm._estimation.numerics.working import Conditional, CovarianceSystem, Working
 from nlqmm._typing import Array, Indices
 
 _PATIENCE = 50
+_STEP = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class _Profile:
-    """The linearised log-likelihood at θ = (ξ, power), maximised over β and σ."""
+    """The linearised log-likelihood at θ = (ξ, η), maximised over β and σ."""
 
     theta: Array
     value: float
     gradient: Array
+    curvature: Array
     variance: float
-    precision: Array
     conditional: Conditional
     system: CovarianceSystem
+
+
+def _whitening(problem: Problem, fitted: Array, power: bool, eta: Array) -> tuple[Whiten, Array]:
+    """Return the map that makes errors (N, k) independent and alike, and the log SDs it removes.
+
+    η has the power, if there is one, and then the serial parameters. The map's determinant is 1,
+    which keeps Σ/σ² apart from η, whatever the response's units.
+    """
+    logs = eta[0] * np.log(np.abs(fitted)) if power else np.zeros(len(fitted))
+    chain = problem.serial and chain_of(problem, problem.serial.process.at(eta[int(power) :]))
+    removed = logs + (np.log(chain.sd) if chain else 0)
+    factor = np.exp(problem.row_weights @ removed / problem.total - logs)[:, None]
+    return (lambda x: chain.innovations(x * factor) if chain else x * factor), removed
 
 
 class _Linearised:
@@ -47,72 +68,79 @@ class _Linearised:
 
     def __init__(self, problem: Problem, beta: Array, u: Array, power: bool) -> None:
         self.problem, self.u, self.power = problem, u, power
-        self.form = problem.form
-        fitted, self.jac_beta, self.jac_u = problem.linearise(beta, u[problem.cluster])
-        self.residuals = problem.y - fitted
-        if power:
-            if not fitted.all():
-                raise EstimationError(
-                    "variance='power' needs fitted values that are not zero, but the curve is "
-                    f"zero at {np.sum(fitted == 0)} rows. Drop them, or use variance='constant'."
-                )
-            # Centring keeps Σ/σ² apart from the power, whatever the response's units.
-            logs = np.log(np.abs(fitted))
-            self.log_centre = problem.row_weights @ logs / problem.total
-            self.logs = logs - self.log_centre
-        else:
-            self._constant = self._working(np.ones(len(fitted)))
+        self.fitted, jac_beta, jac_u = problem.linearise(beta, u[problem.cluster])
+        self._columns = np.concatenate([[problem.y - self.fitted], jac_u.T, jac_beta.T]).T
+        if power and not self.fitted.all():
+            raise EstimationError(
+                "variance='power' needs fitted values that are not zero, but the curve is zero "
+                f"at {np.sum(self.fitted == 0)} rows. Drop them, or use variance='constant'."
+            )
+        self._last: tuple[bytes | None, Working | None] = None, None
 
-    def _working(self, precision: Array) -> Working:
-        score = precision * self.residuals
-        return build_working(self.problem, self.jac_beta, self.jac_u, self.u, score, precision)
+    def _working(self, eta: Array, whiten: Whiten) -> Working:
+        if (working := self._last[1]) is None or self._last[0] != eta.tobytes():
+            r, jac_u, jac_beta = np.split(whiten(self._columns), [1, 1 + self.problem.q], axis=1)
+            working = build_working(self.problem, jac_beta, jac_u, self.u, r[:, 0], np.ones(len(r)))
+            self._last = eta.tobytes(), working
+        return working
 
     def __call__(self, theta: Array) -> _Profile | None:
-        problem, factor = self.problem, self.form.factor(theta[: self.form.size])
-        precision = np.exp(-2 * theta[-1] * self.logs) if self.power else np.ones(len(problem.y))
-        given = (self._working(precision) if self.power else self._constant).given(factor)
-        step = newton_step(*given.beta_system())
-        v = given.mean(step)
-        moved = (v @ factor.T - self.u)[problem.cluster]
-        errors = self.residuals - self.jac_beta @ step - np.einsum("nk,nk->n", self.jac_u, moved)
-        squares = problem.row_weights @ (
-            precision * errors**2
-        ) + problem.weights @ problem.squared_length(v)
+        problem, form, q = self.problem, self.problem.form, self.problem.q
+        factor, eta, weights = (
+            form.factor(theta[: form.size]),
+            theta[form.size :],
+            problem.row_weights,
+        )
+        whiten, removed = _whitening(problem, self.fitted, self.power, eta)
+        given = self._working(eta, whiten).given(factor)
+        v = given.mean(step := newton_step(*given.beta_system()))
+        own = self._columns[:, : 1 + q].copy(order="F")  # the errors, and their slopes in u
+        own[:, 0] -= np.einsum("nk,nk->n", own[:, 1:], (v @ factor.T - self.u)[problem.cluster])
+        own[:, 0] -= self._columns[:, 1 + q :] @ step
+        white = whiten(own)
+        squares = weights @ white[:, 0] ** 2 + problem.weights @ problem.squared_length(v)
         variance = max(squares / problem.total, problem.resolution**2)
         value = problem.weights @ given.log_root
         value -= 0.5 * problem.total * (np.log(2 * np.pi * variance) + 1)
         if not np.isfinite(value):
             return None
-        system = given.covariance_system(self.form, step, variance)
-        gradient = system.gradient
-        if self.power:
-            expected = errors**2 / variance + row_variances(problem, self.jac_u, given.effects_cov)
-            gradient = np.append(gradient, problem.row_weights @ (self.logs * precision * expected))
-        return _Profile(theta, float(value), gradient, variance, precision, given, system)
-
-    def curvature(self, point: _Profile) -> Array:
-        curvature = point.system.curvature()
-        if self.power:
-            return block_diag(curvature, 2 * self.problem.row_weights @ self.logs**2)
-        return curvature
+        system = given.covariance_system(form, step, variance)
+        gradient, changes = [*system.gradient], np.zeros((len(eta), 2, len(weights)))
+        # The slope in η is that of the expected squares, with the effects' distribution held.
+        for change, move in zip(changes, _STEP * np.eye(len(eta)), strict=True):
+            other, logs = _whitening(problem, self.fitted, self.power, eta + move)
+            slope = (other(own) - white) / _STEP
+            spread = np.einsum(
+                "na,nab,nb->n", slope[:, 1:], given.effects_cov[problem.cluster], white[:, 1:]
+            )
+            gradient.append(-weights @ (slope[:, 0] * white[:, 0] / variance + spread))
+            change[:] = slope[:, 0] / np.sqrt(variance), (logs - removed) / _STEP
+            change[1] -= weights @ change[1] / problem.total
+        information = np.einsum("akn,bkn,n->ab", changes, changes, weights) + 1e-3 * np.eye(
+            len(eta)
+        )
+        curvature = block_diag(system.curvature(), information) if len(eta) else system.curvature()
+        return _Profile(theta, float(value), np.array(gradient), curvature, variance, given, system)
 
 
 def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Estimate:
     """Fit from β (p,), with a constant residual variance or a power of the fitted value.
 
     It maximises the likelihood of y ≈ f + X(β − β̂) + Z(u − û) + e, linearised about the modes û,
-    with e ~ N(0, σ²|f|^2δ) (Lindstrom and Bates 1990, Biometrics 46, 673–687).
+    with e ~ N(0, σ²|f|^2δ), perhaps correlated (Lindstrom and Bates 1990, Biometrics 46, 673–687).
     """
     form, q = problem.form, problem.q
     theta = form.fit(np.diag(broad_variances(problem, problem.linearise(beta)[2], 1.0)))
     factor, v = form.factor(theta), np.zeros((len(problem.sizes), q))
-    theta = np.append(theta, [0.0] if power else [])
-    precision = np.ones(len(problem.y))
+    eta = np.array(
+        [0.0] * power + list(problem.serial.process.parameters if problem.serial else ())
+    )
+    theta, whiten, loss = np.append(theta, eta), None, squared_loss(np.ones(len(problem.y)))
     history: list[Step] = []
     tol, stride, last_move, converged = 1e-3 * control.tol, 1.0, None, False
     least, since = np.inf, 0
     for _ in range(control.max_iter):
-        fit = minimise(problem, squared_loss(precision), beta, v, factor, tol=1e-3, max_steps=8)
+        fit = minimise(problem, loss, beta, v, factor, tol=1e-3, max_steps=8, whiten=whiten)
         beta, u = fit.beta, fit.v @ factor.T
         model = _Linearised(problem, beta, u, power)
         if (reached := model(theta)) is None:
@@ -120,17 +148,15 @@ def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Es
         point = reached
         report("alternation")
         history.append(Step("alternation", point.value, float(np.sqrt(point.variance))))
-        curvature = model.curvature(point)
+        curvature = point.curvature
         remaining = possible_gain(curvature, point.gradient) + fit.promised / point.variance
         least, since = (remaining, 0) if remaining < least else (least, since + 1)
         if since == _PATIENCE:  # rounding, or a cycle, keeps it from coming nearer
             converged = bool(remaining < 10 * control.tol)
             break
-        if remaining < tol:
+        if remaining < tol and (whiten or not len(eta)):
             escape = point.system.escape(0.01) if q else None
-            away = (
-                None if escape is None else model(theta + np.append(escape, [0.0] if power else []))
-            )
+            away = None if escape is None else model(theta + np.append(escape, 0 * eta))
             if away is None or away.value < point.value + 1e-3:
                 converged = True
                 break
@@ -146,7 +172,8 @@ def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Es
             stride = max(stride / 2, 0.02) if swing else min(1.2 * stride, 1.0)
         theta, last_move = theta + stride * move, move
         factor = form.factor(theta[: form.size])
-        precision = np.exp(-2 * theta[-1] * model.logs) if power else precision
+        if len(eta):
+            whiten = _whitening(problem, model.fitted, power, theta[form.size :])[0]
         v = point.conditional.working.given(factor).carry(fit.v, u)
         v = inside_domain(problem, beta, v, factor)
 
@@ -166,26 +193,38 @@ def fit_nlme(problem: Problem, beta: Array, power: bool, control: Control) -> Es
         history=tuple(history),
         cov_beta=point.variance * spare * inverse(given.beta_system()[0]),
     )
-    if power:
-        exponent = float(point.theta[-1])
-        scale *= float(np.exp(-exponent * model.log_centre))
-        return replace(estimate, scale=scale, extra={"power": exponent})
-    return estimate
+    eta = point.theta[form.size :]
+    removed = _whitening(problem, model.fitted, power, eta)[1]
+    extra = {"power": float(eta[0])} if power else {}
+    extra |= problem.serial.process.at(eta[int(power) :]).named() if problem.serial else {}
+    scale *= float(np.exp(-problem.row_weights @ removed / problem.total))
+    return replace(estimate, scale=scale, extra=extra)
 
 
-def _residual_sd(estimate: Estimate, fitted: Array) -> Array:
+def _modes(problem: Problem, fit: Fit) -> Array:
+    """Return the modes (M, q) of any clusters' effects."""
+    return conditional_modes(problem, fit.estimate)[0]
+
+
+def residual_sds(estimate: Estimate, fitted: Array) -> Array:
+    """Return the errors' SD about a mean model's curve."""
     size = np.maximum(np.abs(fitted), 1e-6 * np.abs(fitted).max(initial=0))
     return estimate.scale * size ** estimate.extra.get("power", 0)
 
 
-def _modes(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
+def conditional_modes(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
     """Return the modes (M, q) of any clusters' effects, and their covariances (M, q, q)."""
-    factor = problem.form.root(estimate.cov)
-    v = np.zeros((len(problem.sizes), problem.q))
+    factor, serial = problem.form.root(estimate.cov), problem.serial
+    v, loss = np.zeros((len(problem.sizes), problem.q)), squared_loss(np.ones(len(problem.y)))
+    chain = serial and chain_of(problem, serial.process.from_named(estimate.extra))
+
+    def whiten(values: Array) -> Array:
+        return chain.innovations(values / sds) if chain else values / sds
+
     for _ in range(100):
         fitted = problem.predict(estimate.beta, (v @ factor.T)[problem.cluster])
-        loss = squared_loss(_residual_sd(estimate, fitted) ** -2)
-        step = descend(problem, loss, estimate.beta, v, factor, fix_beta=True)
+        sds = residual_sds(estimate, fitted)[:, None]
+        step = descend(problem, loss, estimate.beta, v, factor, fix_beta=True, whiten=whiten)
         v = step.v
         if step.gained < 1e-10:
             break
@@ -202,15 +241,15 @@ def normal_limits(
     u = np.vstack([estimate.effects, np.zeros(problem.q)])[clusters]
     cov = np.tile(estimate.cov, (len(clusters), 1, 1))
     if (known := clusters >= 0).any():
-        cov[known] = _modes(problem, estimate)[1][clusters[known]]
+        cov[known] = conditional_modes(problem, estimate)[1][clusters[known]]
     fitted, _, jac_u = rows.linearise(estimate.beta, u)
-    variance = _residual_sd(estimate, fitted) ** 2 + np.einsum("na,nab,nb->n", jac_u, cov, jac_u)
+    variance = residual_sds(estimate, fitted) ** 2 + np.einsum("na,nab,nb->n", jac_u, cov, jac_u)
     return fitted[:, None] + np.sqrt(variance)[:, None] * ndtri(taus)
 
 
 def _fit(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
     power = settings.variance == "power"
-    if problem.q or power:
+    if problem.q or power or problem.serial:
         return fit_nlme(problem, beta, power, settings.control)
     return NLS.fit(problem, settings, start, beta)
 
@@ -224,7 +263,7 @@ NLME = Estimator(
     meaning="the mean curve of a typical cluster (u = 0)",
     caption="Mean curve of a typical cluster (u = 0)",
     quantile=False,
-    effects_of=lambda problem, fit: _modes(problem, fit.estimate)[0],
+    effects_of=_modes,
     pooled=replace(NLS, fit=_fit),
     likelihood="density",
 )

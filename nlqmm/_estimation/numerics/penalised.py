@@ -1,5 +1,6 @@
 """Gauss-Newton steps for a row loss plus the penalty |v|²/2 on effects u = Lv (eq. 12 and 15)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from nlqmm._estimation.numerics.newton import newton_step
 from nlqmm._estimation.numerics.two_levels import build_working
 from nlqmm._estimation.numerics.working import Conditional, times
 from nlqmm._typing import Array
+
+Whiten = Callable[[Array], Array]
 
 _MAX_CUTS = 12
 
@@ -44,9 +47,19 @@ class Descent:
 
 
 def descend(
-    problem: Problem, loss: RowLoss, beta: Array, v: Array, factor: Array, *, fix_beta: bool = False
+    problem: Problem,
+    loss: RowLoss,
+    beta: Array,
+    v: Array,
+    factor: Array,
+    *,
+    fix_beta: bool = False,
+    whiten: Whiten | None = None,
 ) -> Descent:
-    """Take one step in v (M, q) and β (p,) that does not raise the objective."""
+    """Take one step in v (M, q) and β (p,) that does not raise the objective.
+
+    ``whiten`` is a linear map of each cluster's residuals, which is applied before the loss.
+    """
     weights = problem.weights
 
     def by_cluster(values: Array, v: Array) -> Array:
@@ -54,11 +67,14 @@ def descend(
 
     def trial(beta: Array, v: Array) -> tuple[Array, Array]:
         r = problem.y - problem.predict(beta, (v @ factor.T)[problem.cluster])
+        r = whiten(r[:, None])[:, 0] if whiten else r
         return r, by_cluster(loss(r)[0], v)
 
     u = v @ factor.T
     fitted, jac_beta, jac_u = problem.linearise(beta, u[problem.cluster])
     r = problem.y - fitted
+    if whiten:
+        r, jac_beta, jac_u = whiten(r[:, None])[:, 0], whiten(jac_beta), whiten(jac_u)
     values, score, weight = loss(r)
     current = by_cluster(values, v)
     before = weights @ current
@@ -116,10 +132,11 @@ def minimise(
     tol: float,
     max_steps: int,
     fix_beta: bool = False,
+    whiten: Whiten | None = None,
 ) -> Descent:
     """Take steps until one gains less than ``tol`` times the objective."""
     for _ in range(max_steps):
-        last = descend(problem, loss, beta, v, factor, fix_beta=fix_beta)
+        last = descend(problem, loss, beta, v, factor, fix_beta=fix_beta, whiten=whiten)
         beta, v = last.beta, last.v
         if not last.gained > tol * last.value:
             break

@@ -18,6 +18,8 @@ from nlqmm._typing import Array, Indices
 Keep = Callable[[Indices, Array, Array], None]
 
 _BLOCK = 24_000  # elements of one temporary array
+_SERIAL_WIDTH = 256  # clusters times nodes in a block of correlated rows
+_LARGEST = 1_000_000  # elements of a block, beyond which its nodes are taken in lots
 _VARIANTS = 4  # callers choose among this many rules of each size
 
 
@@ -76,6 +78,8 @@ class Integrand:
         self._blocks = []
         for count in np.unique(counts[counts > 0]).tolist():
             room = max(_BLOCK // count, 8)
+            if problem.serial:  # a cluster stays whole, and the loop along it needs wide steps
+                room = max(room, int(problem.sizes.max()) * max(_SERIAL_WIDTH // count, 1))
             for clusters in _stack(np.flatnonzero(counts == count), problem.sizes, room):
                 self._blocks.append((clusters, count, self._pieces(clusters, designs, room)))
 
@@ -85,7 +89,7 @@ class Integrand:
         pieces = []
         for begin in range(0, sizes.max(), room):
             within = np.arange(begin, min(begin + room, sizes.max()))
-            rows, real = offsets + np.minimum(within, sizes - 1), within < sizes
+            rows, real = problem.sequence[offsets + np.minimum(within, sizes - 1)], within < sizes
             mask = None if real.all() else real[..., None].astype(float)
             pieces.append(
                 _Piece(
@@ -189,6 +193,12 @@ class Integrand:
     ) -> Array:
         """Sum over rows, at each node: the loss, the scores in η, and those in φ. (c, ·, K)."""
         problem = self.problem
+        if pieces[0].block.y.size * basis.shape[1] > _LARGEST and basis.shape[1] > 1:
+            lots = np.array_split(basis, 2, axis=1)
+            halves = (
+                self._terms(pieces, coefficients, b, errors, gradient, repair=repair) for b in lots
+            )
+            return np.concatenate(list(halves), axis=2)
         result: Array | float = 0.0
         for piece in pieces:
             phi = self._phi(piece, coefficients, basis)

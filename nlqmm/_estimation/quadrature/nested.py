@@ -15,8 +15,8 @@ from nlqmm._core.covariance import cholesky, structure
 from nlqmm._core.error_model import ErrorModel
 from nlqmm._core.nesting import Nesting
 from nlqmm._core.problem import Problem
-from nlqmm._estimation.numerics.two_levels import NestedConditional, build_working
-from nlqmm._estimation.numerics.working import Conditional, row_variances, times, transposed
+from nlqmm._estimation.numerics.two_levels import NestedConditional
+from nlqmm._estimation.numerics.working import Conditional, times, transposed
 from nlqmm._estimation.quadrature.integrand import Integrand, Keep, Sums
 from nlqmm._estimation.quadrature.marginal import (
     Evaluation,
@@ -27,7 +27,7 @@ from nlqmm._estimation.quadrature.marginal import (
     integrate_at,
 )
 from nlqmm._estimation.quadrature.nodes import node_count, products, rule
-from nlqmm._estimation.quadrature.placement import Placement, place_nodes
+from nlqmm._estimation.quadrature.placement import Placement, place_nodes, working_at
 from nlqmm._typing import Array, Indices
 
 # The inner integrals smooth the outer integrand, so it needs fewer nodes than they do.
@@ -148,11 +148,10 @@ class NestedQuadrature(Quadrature):
         inner: Placement,
         score_u: Array | None = None,
     ) -> NestedPlacement:
-        problem, outer = self.problem, self.nesting.outer
-        fitted, jac_beta, jac_u = problem.linearise(beta, u[problem.cluster])
-        variances = row_variances(problem, jac_u[:, ~outer], inner.given.effects_cov)
-        score, weight = errors.working(problem, fitted, variances)
-        both = build_working(problem, jac_beta, jac_u, u, score, weight).given(factor)
+        own, below = np.zeros((*u.shape, u.shape[1])), ~self.nesting.outer
+        own[:, np.outer(below, below)] = inner.given.effects_cov.reshape(len(u), -1)
+        fitted, _, _, working = working_at(self.problem, beta, u, errors, own)
+        both = working.given(factor)
         assert isinstance(both, NestedConditional)
         given = both.groups
         if score_u is not None:

@@ -6,11 +6,13 @@ map is triangular, and leaves volumes unchanged.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from nlqmm._core.error_model import ErrorModel
 from nlqmm._core.problem import Problem
+from nlqmm._estimation.numerics.two_levels import build_working
 from nlqmm._estimation.numerics.working import (
     Conditional,
     Working,
@@ -52,6 +54,38 @@ class Placement:
         return self.given
 
 
+class Linearised(NamedTuple):
+    """The curve (N,), the innovations of its slopes (N, q) in u, their weights, and the model."""
+
+    fitted: Array
+    jac_u: Array
+    weight: Array
+    working: Working
+
+
+def working_at(
+    problem: Problem, beta: Array, u: Array, errors: ErrorModel, cov: Array
+) -> Linearised:
+    """Return the working model about effects u (M, q) that are known to covariances (M, q, q)."""
+    fitted, *slopes = problem.linearise(beta, u[problem.cluster])
+    jac_beta, jac_u = (errors.innovations(problem, fitted, each) for each in slopes)
+    score, weight = errors.working(problem, fitted, row_variances(problem, jac_u, cov))
+    return Linearised(
+        fitted, jac_u, weight, build_working(problem, jac_beta, jac_u, u, score, weight)
+    )
+
+
+def conditional_at(
+    problem: Problem, beta: Array, u: Array, factor: Array, errors: ErrorModel
+) -> Conditional:
+    """Return the working model's distribution of v about effects u (M, q), with no nodes."""
+    cov = np.zeros((*u.shape, problem.q))
+    for _ in range(2):
+        given = working_at(problem, beta, u, errors, cov).working.given(factor)
+        cov = given.effects_cov
+    return given
+
+
 def place_nodes(
     problem: Problem,
     beta: Array,
@@ -68,10 +102,7 @@ def place_nodes(
     """
     u = centre @ factor.T
     by_row = beta if beta.ndim == 1 else beta[problem.cluster]
-    fitted, jac_beta, jac_u = problem.linearise(by_row, u[problem.cluster])
-    variances = row_variances(problem, jac_u, factor @ cov @ factor.T)
-    score, weight = errors.working(problem, fitted, variances)
-    working = Working.build(problem, jac_beta, jac_u, u, score, weight)
+    fitted, jac_u, weight, working = working_at(problem, by_row, u, errors, factor @ cov @ factor.T)
     if score_u is not None:
         working = replace(working, score_u=score_u + times(working.a, u))
     given = working.given(factor)
@@ -87,7 +118,8 @@ def place_nodes(
         """Return the curve's second-order change (N,) along a direction (M, q) of v."""
         step = _REACH * direction @ factor.T
         ends = [problem.predict(by_row, (u + s)[problem.cluster]) for s in (step, -step)]
-        return (ends[0] + ends[1] - 2 * fitted) / (2 * _REACH**2)
+        change = (ends[0] + ends[1] - 2 * fitted) / (2 * _REACH**2)
+        return errors.innovations(problem, fitted, change[:, None])[:, 0]
 
     columns, bulges = [centre - given.mean(), *spread.transpose(2, 0, 1)], {}
     for a, b in products(problem.q):

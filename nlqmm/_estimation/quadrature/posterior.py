@@ -10,13 +10,12 @@ from nlqmm._core.layout import Layout
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
 from nlqmm._estimation.numerics.penalised import inside_domain
-from nlqmm._estimation.numerics.two_levels import build_working
-from nlqmm._estimation.numerics.working import row_variances
 from nlqmm._estimation.quadrature.ascent import WIDTH, required
 from nlqmm._estimation.quadrature.marginal import Evaluation, Marginal
 from nlqmm._estimation.quadrature.modes import modes
 from nlqmm._estimation.quadrature.nested import quadrature_for
 from nlqmm._estimation.quadrature.nodes import node_count
+from nlqmm._estimation.quadrature.placement import conditional_at
 from nlqmm._typing import Array, Indices
 
 # Its multiples spread evenly over (0, 1). The golden ratio's would repeat the lattices' pattern.
@@ -54,13 +53,9 @@ def place_at(
         sds = np.sqrt(np.maximum(cov.diagonal(), 1e-290))
         v = (effects / sds) @ np.linalg.pinv(factor / sds[:, None], 1e-5).T
         v = inside_domain(problem, beta, v, factor)
-    u = v @ factor.T
-    fitted, jac_beta, jac_u = problem.linearise(beta, u[problem.cluster])
-    variances = np.zeros(len(fitted))
-    for _ in range(2):
-        score, weight = errors.working(problem, fitted, variances)
-        given = build_working(problem, jac_beta[:, :0], jac_u, u, score, weight).given(factor)
-        variances = row_variances(problem, jac_u, given.effects_cov)
+    given = conditional_at(problem, beta, v @ factor.T, factor, errors)
+    if problem.serial and effects is None:  # the modes are those of independent errors
+        v = inside_domain(problem, beta, given.mean(), factor)
     quadrature = quadrature_for(problem, count)
     placement = quadrature.first_placement(beta, factor, layout.errors, v, 1.2 * given.cov)
     for _ in range(rounds if problem.q else 0):

@@ -47,7 +47,7 @@ def _pilot(problem: Problem, beta: Array, errors: LearntErrors | None = None) ->
     """Start from the robust pilot of the median, by default with nearly normal errors."""
     pilot = cold_pilot(problem, beta, 0.5)
     sd = pilot.errors.scale / normal_check(0.5)
-    return replace(pilot, errors=errors or LearntErrors.initial(scatter_of(problem), sd))
+    return replace(pilot, errors=errors or LearntErrors.initial(problem, sd))
 
 
 def _named(problem: Problem, found: Maximum) -> Estimate:

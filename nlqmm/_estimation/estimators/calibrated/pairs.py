@@ -54,16 +54,17 @@ class Loss(NamedTuple):
 class Pairs:
     """The pairs' standardised residuals, as a function of θ = (β, λ), where Λ = diag(tied·λ).
 
-    Step 1's ``beta`` and ``errors`` fix each pair's scale, and give censored rows likely values.
+    Step 1's ``beta`` and ``errors`` fix each pair's scale, and give censored and rounded
+    rows likely values.
     """
 
     def __init__(self, problem: Problem, beta: Array, errors: LearntErrors, nodes: Nodes) -> None:
         self.problem, self.tied = problem, _tied(problem)
         u, weight = np.ascontiguousarray(nodes.u.T), np.ascontiguousarray(nodes.weight.T)
-        lots = []
+        lots, hidden = [], np.diff(problem.ends)[:, 0] > 0
         for rows, copies in [
-            (np.flatnonzero(problem.sides == 0), 1),
-            (np.flatnonzero(problem.sides), -(-_IMPUTED // len(weight))),
+            (np.flatnonzero(~hidden), 1),
+            (np.flatnonzero(hidden), -(-_IMPUTED // len(weight))),
         ]:
             size = max(_CHUNK // (copies * len(weight)), 1)
             lots += [(rows[at : at + size], copies) for at in range(0, len(rows), size)]
@@ -79,7 +80,7 @@ class Pairs:
             median = rows.curve.value(part.phi(beta, np.ones(problem.q)), rows.x)
             median = np.broadcast_to(median, weights.shape)
             sd = errors.sd(rows, median.T).T
-            if problem.sides[at[0]]:
+            if hidden[at[0]]:
                 part = replace(part, y=_imputed(problem, at, errors, median, sd))
             return replace(part, inverse_sd=np.ascontiguousarray(1 / sd))
 
@@ -162,10 +163,9 @@ def _tied(problem: Problem) -> Array:
 def _imputed(
     problem: Problem, at: Indices, errors: LearntErrors, median: Array, sd: Array
 ) -> Array:
-    """Spread censored rows' values (K, n) evenly over their distribution beyond the limit."""
-    y, below, shape = problem.y[at], problem.sides[at] > 0, errors.shape
-    limit = shape.cdf((y - median) / sd)
+    """Spread rows' values (K, n) evenly over their distribution between their ends."""
+    ends, shape = problem.ends[at].T[:, None], errors.shape
+    low, high = shape.cdf(((ends - median) / sd).clip(-1e8, 1e8))
     share = (0.5 + (np.arange(len(sd))[:, None] + len(sd) * at) * STRIDE) % 1
-    chance = np.where(below, share * limit, 1 - share * (1 - limit)).clip(1e-10, 1 - 1e-10)
-    drawn = median + sd * shape.quantile(chance)
-    return np.where(below, np.minimum(drawn, y), np.maximum(drawn, y))
+    chance = (low + share * (high - low)).clip(1e-10, 1 - 1e-10)
+    return (median + sd * shape.quantile(chance)).clip(*ends)
