@@ -181,8 +181,8 @@ class Doses:
         read = {name.upper() for name in (*self.dosing.columns.values(), *spec.predictors)}
         for name, rows, kind in (
             ("CMT", events.dose, "doses"),
-            ("CMT", events.measured, "samples"),
-            ("DVID", events.measured, "samples"),
+            ("ADM", events.dose, "doses"),
+            *((name, events.measured, "samples") for name in ("CMT", "DVID", "YTYPE")),
         ):
             label = find(frame, name)
             if label and name not in read and without_dots(frame[label][rows]).nunique() > 1:
@@ -190,6 +190,16 @@ class Doses:
                     f"{label!r} differs among the {kind}, but the curve treats them all alike. "
                     f"Tell them apart with ifelse({label} == 1, ..., ...), or drop that column."
                 )
+        if "TINF" not in read and (timed := cells(frame, "TINF", events.dose) > 0).any():
+            yield (
+                f"TINF gives an infusion's length in {name_rows(frame.index, timed)}, but the curve "
+                "does not use it. Write it as in SSinfusion1(AMT, TINF, TIME, lCl, lV)."
+            )
+        if "C" in frame.columns and (marked := frame["C"].astype(object).isin(["C"])).any():
+            yield (
+                f"The column 'C' marks {name_rows(frame.index, marked.to_numpy())} as NONMEM's "
+                "comments do, but every row is used. Drop those rows, or that column."
+            )
         order = events.moments.order()
         period = np.empty(len(order), np.intp)
         begins = events.fresh[order] | (np.diff(events.moments.subject[order], prepend=-2) != 0)

@@ -138,7 +138,8 @@ def read_events(
     time = cells(frame, dosing.time, every, advice)
     amount = cells(frame, dosing.amount, every, advice if fitting else None)
     evid, mdv = cells(frame, "EVID", every), zeros("MDV", every)
-    evid = np.where(np.isnan(evid), 1.0 * (np.nan_to_num(amount) != 0), evid)
+    flowing = zeros("RATE", zeros("SS", np.isnan(evid)) > 0) > 0
+    evid = np.where(np.isnan(evid), 1.0 * (flowing | (np.nan_to_num(amount) != 0)), evid)
     refuse(~np.isin(evid, (0, 1, 2, 3, 4, 101)), evid, "EVID", _ADVICE["EVID"])
     refuse(~np.isin(mdv, (0, 1)), mdv, "MDV", "It must be 0, or 1 to ignore the response.")
     dose, reset = np.isin(evid, (1, 4, 101)), np.isin(evid, (3, 4))

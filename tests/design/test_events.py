@@ -152,6 +152,8 @@ def test_too_many_terms_are_refused():
         (lambda e: e.drop(columns="EVID").fillna({"DV": 1}), {}, "'DV' is ignored"),
         (lambda e: e.assign(CMT=1 + (e.TIME == 24)), {}, "'CMT' differs among the doses"),
         (lambda e: e.assign(DVID=1 + (e.TIME == 3)), {}, "'DVID' differs among the samples"),
+        (lambda e: e.assign(Tinf=1), {}, "TINF gives an infusion's length"),
+        (lambda e: e.assign(C=np.where(e.TIME == 3, "C", ".")), {}, "'C' marks 24 rows"),
         (lambda e: e.assign(WT=e.TIME), {"fixed": "lCl ~ WT"}, "'WT' changes within 24"),
         (lambda e: e.assign(OCC=e.TIME > 40), {"group": "ID/OCC"}, "one 'OCC' follows another"),
     ],

@@ -82,7 +82,7 @@ def test_a_series_where_absorption_and_elimination_meet():
 
 
 def test_a_constant_infusion_at_steady_state():
-    events = steady(AMT=0, II=0, RATE=5).assign(EVID=[1, 0, 0, 0, 0])
+    events = steady(AMT=0, II=0, RATE=5)
     model, beta = built("superpose(SSinfusion1(AMT, DUR, TIME, lCl, lV))", events)
     check(model, beta, 5 * np.exp(-2 - model.data.TIME / np.e))
 
