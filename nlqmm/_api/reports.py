@@ -52,6 +52,7 @@ class Reports(Results):
         logx: bool = False,
         logy: bool = False,
         back_transform: bool = False,
+        adjust: bool = True,
     ) -> Any:
         """Draw the curves of a typical cluster, or of the population, over the data.
 
@@ -60,13 +61,15 @@ class Reports(Results):
         that a share τ of all measurements lies below, pass ``population=True``.
 
         Other numeric covariates are held at their medians, and other factors at their commonest
-        levels. The plot states these values.
+        levels. The plot states these values. With ``superpose``, the curves follow the doses and
+        covariates of one typical sample's subject, which the plot names.
 
         Parameters
         ----------
         x : str, optional
             The covariate on the horizontal axis. By default, the one that varies most within
-            clusters.
+            clusters. With ``superpose`` it is the time since the last dose, ``"TIME since dose"``,
+            and ``"TIME"`` draws the whole course.
         by : str or list of str, optional
             Columns whose combinations get a panel each. If ``ax`` is a single Axes, they share
             it and differ in colour.
@@ -87,6 +90,9 @@ class Reports(Results):
             If the formula's left side is a monotone function such as ``log(conc)``, draw ``conc``
             itself. The legend gives the levels of ``conc``: if the function falls, as ``1/conc``
             does, the curve fitted at τ is that of 1 − τ.
+        adjust : bool, default True
+            Correct the population's centiles to the data, as `forecast` does. False draws the
+            model's own.
 
         Returns
         -------
@@ -99,6 +105,7 @@ class Reports(Results):
             bands=bands,
             alpha=alpha,
             population=population,
+            adjust=adjust,
             logx=logx,
             logy=logy,
             back_transform=back_transform,
@@ -118,6 +125,7 @@ class Reports(Results):
         logy: bool = False,
         back_transform: bool = False,
         ax: Any = None,
+        corrected: bool = False,
     ) -> Any:
         """Draw a visual predictive check. It needs ``method="calibrated"``.
 
@@ -126,12 +134,13 @@ class Reports(Results):
         middle ``1 - alpha`` of the simulated centiles. An observed centile outside its band is
         circled. If the model is right, that usually happens to far fewer than a share ``alpha`` of
         them, since the model was fitted to these data. Neighbouring bins share clusters, so they
-        tend to stray together. Rows count by their weights.
+        tend to stray together. Rows count by their weights. The simulations have no dropout, so the
+        caption says when clusters end early after high or low values, which may explain a miss.
 
         With censored data, the simulations are censored at the same limits, and a centile that
         rests on censored rows is an open triangle. A strip then sets the share of censored rows
         against its own band. If ``censored=`` names a column of flags, the limit of an observed
-        row is not known, and the median limit of the censored rows stands in for it.
+        row is not known. It is taken from its cluster's censored rows, or else from the others'.
 
         Parameters
         ----------
@@ -145,13 +154,18 @@ class Reports(Results):
             Otherwise 3 to 12 bins of nearly equal size are cut at gaps in ``x``. With ``logx``,
             zero is a bin of its own.
         n : int, default 500
-            The number of simulated studies.
+            The number of simulated studies, at most 100,000.
         seed : int, default 0
         alpha : float, default 0.05
         logx, logy, back_transform
             As in `plot`.
         ax : Axes or array of Axes, optional
             Where to draw: one for each panel.
+        corrected : bool, default False
+            Draw the prediction-corrected check of Bergstrand and others (2011), for bins whose rows
+            differ in doses or covariates. Each observed and simulated value is multiplied by its
+            bin's median typical value, over its own typical value. For a logarithm, or if the curve
+            is ever negative, the difference of the two is added instead.
 
         Returns
         -------
@@ -164,6 +178,7 @@ class Reports(Results):
             bins=bins,
             n=n,
             seed=seed,
+            corrected=corrected,
             alpha=alpha,
             logx=logx,
             logy=logy,
@@ -188,6 +203,7 @@ class Reports(Results):
         x : str, optional
             The covariate on the horizontal axis. By default, the one that varies most within
             clusters. If others vary within a cluster too, its fitted values are joined instead.
+            With ``superpose`` it is the time, and the doses are marked.
         clusters : list, optional
             Labels of the clusters to draw. By default all, or 48 evenly spaced ones if there are
             more, which the plot then says. With nested groups a label is a pair, such as
@@ -249,7 +265,8 @@ class Reports(Results):
 
         Otherwise the strip counts the rows below the curve, and has the dashed line only for a
         quantile fit with no random effects. A bar adds the rows that lie on the curve, or whose
-        censoring leaves their side open. Rows count by their weights.
+        censoring leaves their side open. Rows count by their weights. A censored row whose limit
+        lies far beyond the curve says little of its residual, and may fall outside the panel.
 
         Parameters
         ----------

@@ -16,6 +16,7 @@ from nlqmm._data.columns import clean, finite_numbers
 from nlqmm._data.misreadings import event_cautions, label_cautions, reading_cautions
 from nlqmm._design import estimability
 from nlqmm._design.censoring import flags, read_response
+from nlqmm._design.correlation import CLOCK_SHIFT
 from nlqmm._design.doses import EVENT_ROW, Doses
 from nlqmm._design.encoders import Factor
 from nlqmm._design.groups import Groups
@@ -102,7 +103,9 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         design = replace(design, scatter=scatter)
 
     if spec.correlation:
-        serial = spec.correlation.learn(values[TIMES], cluster, weights, data.index)
+        shift = np.unique(data.get(CLOCK_SHIFT, 0), return_inverse=True)[1]
+        runs = cluster * (shift.max() + 1) + shift
+        serial = spec.correlation.learn(values[TIMES], runs, weights, data.index)
         design = replace(design, serial=serial)
     rounding = _rounding(spec, data, design.covariates(x, values), censored, cluster)
     intervals = rounding and rounding.intervals(spec, data, y, censored)

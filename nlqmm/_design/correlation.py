@@ -13,6 +13,9 @@ from nlqmm._data.frames import name_rows
 from nlqmm._errors import DataError, SpecificationError
 from nlqmm._typing import Array, Indices
 
+# With an event table, this column moves each run of a subject's clock far from the one before.
+CLOCK_SHIFT = "clock shift"
+
 _FORM = r"~\s*(?P<time>`[^`]+`|[^\s`|,()+*~=]+)\s*(?:\|\s*(?P<group>[^,()]+?)\s*)?"
 _CALL = re.compile(r"(?P<kind>corAR1|corCAR1|corExp)\s*\((?P<inside>.*)\)", re.DOTALL)
 _NUGGET = re.compile(r"(?:^|,)\s*nugget\s*=\s*(TRUE|True|T|FALSE|False|F)\s*(?=,|$)")
@@ -63,7 +66,8 @@ class Correlation(NamedTuple):
         """Return the rows' times, which are NaN if new rows lack them."""
         if self.time is None:
             return np.arange(float(len(frame)))
-        return numbers(frame[self.time]) if self.time in frame else np.full(len(frame), np.nan)
+        times = numbers(frame[self.time]) if self.time in frame else np.full(len(frame), np.nan)
+        return times + np.asarray(frame.get(CLOCK_SHIFT, 0.0))
 
     def learn(self, times: Array, cluster: Indices, weights: Array, index: pd.Index) -> Serial:
         """Check the fitted rows' times (N,), and return the process to start from."""

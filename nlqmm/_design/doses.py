@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._data.frames import name_rows
+from nlqmm._design.correlation import CLOCK_SHIFT
 from nlqmm._design.events import RESERVED, Events, Moments, cells, find, read_events, without_dots
-from nlqmm._design.histories import TIE, histories
+from nlqmm._design.histories import histories
 from nlqmm._design.specification import Specification
 from nlqmm._errors import DataError, DataWarning, warn
 from nlqmm._formula.covariates import Covariates, History
@@ -86,6 +87,7 @@ class Doses:
     def _joined(self, frame: pd.DataFrame, own: Events, others: Sequence[Events]) -> Dosed:
         waiting = own.asked & ~np.isnan(own.moments.time) & (own.moments.subject >= 0)
         asked, parts, order = waiting.copy(), [], np.full(len(frame), waiting.sum())
+        clock = np.zeros(len(frame))
         for source in [own] if own.dose.any() else [each for each in others if each.dose.any()]:
             subject = own.moments.subject if source is own else source.subjects(frame)
             rows = waiting & (subject >= 0)
@@ -94,6 +96,7 @@ class Doses:
                 histories(source, self.dosing, moments.at(rows), self.spec.curve.sums_series)
             )
             order[rows] = asked.sum() - waiting.sum() + np.arange(rows.sum())
+            clock[rows] = moments.clock[rows]
             waiting &= ~rows
         if waiting.any() or (own.fresh.any() and not own.dose.any()):
             raise DataError(
@@ -111,6 +114,8 @@ class Doses:
             new[measured] = new[measured].where(own.measured)
         new |= dict(zip(self.dosing.columns, np.where(asked, found.columns, np.nan), strict=True))
         new |= {name: 1 for name in self.groups if name not in frame.columns}
+        if (correlation := self.spec.correlation) and correlation.time == self.time:
+            new[CLOCK_SHIFT] = clock * np.ceil(1e4 * np.nanmax(np.abs(self.events.moments.time)))
         return Dosed(frame.assign(**new), found.history, asked)
 
     def _among(self, source: Events, subject: Indices, frame: pd.DataFrame, rows: Array) -> Moments:
@@ -192,8 +197,8 @@ class Doses:
                 )
         if "TINF" not in read and (timed := cells(frame, "TINF", events.dose) > 0).any():
             yield (
-                f"TINF gives an infusion's length in {name_rows(frame.index, timed)}, but the curve "
-                "does not use it. Write it as in SSinfusion1(AMT, TINF, TIME, lCl, lV)."
+                f"TINF gives an infusion's length in {name_rows(frame.index, timed)}, but the "
+                "curve does not use it. Write it as in SSinfusion1(AMT, TINF, TIME, lCl, lV)."
             )
         if "C" in frame.columns and (marked := frame["C"].astype(object).isin(["C"])).any():
             yield (
@@ -258,31 +263,3 @@ class Doses:
                 f"sample counts only the doses of its own {self.groups[1]!r}. Repeat the earlier "
                 "dose rows under each later label; or, after a washout, make EVID 4."
             )
-
-    def course(self, samples: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-        """Yield the doses (time, amount) and a fine grid of rows, for one subject's samples.
-
-        There is a pair for each run of the subject's clock. A row of the grid has the covariates
-        of the next sample.
-        """
-        events, own = self.events, samples[EVENT_ROW].to_numpy()
-        subject, clock, time, _ = events.moments
-        order = events.moments.order()
-        for each in np.unique(clock[own]):
-            rows = order[(subject[order] == subject[own[0]]) & (clock[order] == each)]
-            seen = rows[np.isin(rows, own)]
-            marks = np.append(rows[(events.dose | events.fresh)[rows]], seen[-1])
-            doses = []
-            for at, row in enumerate(marks[:-1]):
-                end = time[[seen[-1], *marks[at + 1 :][events.fresh[marks[at + 1 :]]]]].min()
-                times = time[row] + events.interval[row] * np.arange(events.more[row] + 1)
-                doses += [(t, events.amount[row]) for t in times[times <= end] if events.dose[row]]
-            table = pd.DataFrame(sorted(doses), columns=["time", "amount"], dtype=float)
-            knots = np.unique([*table["time"], time[seen[0]], *time[marks]])
-            knots = knots[knots <= time[seen[-1]]]
-            shares = np.linspace(0, 1, max(2000 // len(knots), 6))[:-1] ** 2
-            fine = knots[:-1, None] + np.diff(knots)[:, None] * np.maximum(shares, 100 * TIE)
-            grid = np.union1d(fine, [*knots, *time[seen]])
-            nearest = seen[np.searchsorted(time[seen], grid)]
-            frame = samples.iloc[pd.Index(own).get_indexer(nearest)].reset_index(drop=True)
-            yield table, frame.assign(**{self.time: grid}).drop(columns=list(self.dosing.columns))

@@ -2,6 +2,7 @@
 
 import io
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from regimens import BOLUS, ORAL, TRUTH, study, table
+from scipy.signal import lfilter
 
 import nlqmm
 from nlqmm import DataError, DataWarning
+from nlqmm._design.courses import courses
 from nlqmm._design.model import build_model
 
 pytestmark = pytest.mark.filterwarnings("error::nlqmm.DataWarning")
@@ -225,8 +228,8 @@ def test_a_clock_that_starts_again():
     with pytest.raises(DataError, match="clock that starts again"):
         result.predict({"ID": [0], "TIME": [1.0]})
     model = result.model._built
-    for k, (doses, grid) in enumerate(model.doses.course(model.data[model.data.ID == 0])):
-        assert_allclose(doses, [(t, 100 * (k + 1)) for t in range(0, 60, 12)])
+    for k, (doses, grid) in enumerate(courses(model.doses, model.data[model.data.ID == 0])):
+        assert_allclose(doses, range(0, 60, 12))
         assert_allclose(np.interp(54, grid.TIME, result.predict(grid)), (k + 1) * first[5])
 
 
@@ -250,3 +253,21 @@ def test_censoring_resampling_and_saving(tmp_path):
     loaded = nlqmm.load(tmp_path / "fit.json")
     assert loaded.forecast(events).equals(result.forecast(events))
     assert_allclose(loaded.update().params, result.params, atol=0.01)
+
+
+@pytest.mark.parametrize("method", ["nlme", "calibrated"])
+def test_errors_are_not_correlated_across_a_clock_that_starts_again(method):
+    """The periods give what they give when the clock runs on through a long washout."""
+    periods = [study(np.random.default_rng(0), 12, 1, range(1, 9), error=0) for _ in range(2)]
+    events = pd.concat([periods[0], periods[1].assign(EVID=4 * periods[1].EVID)], ignore_index=True)
+    noise = lfilter([0.1], [1, -0.7], np.random.default_rng(1).normal(size=len(events)))
+    events["DV"] += noise
+    later = events.index >= len(periods[0])
+    options = {"random": RANDOM, "correlation": "corCAR1(form = ~ TIME)"}
+    fit = nlqmm.nlme if method == "nlme" else partial(nlqmm.fit, method=method)
+    again, on = (
+        fit(ORAL, events.assign(TIME=events.TIME + k * later), **options) for k in (0, 500)
+    )
+    assert again.llf == pytest.approx(on.llf, abs=0.02 if method == "nlme" else 0.5)
+    assert again.llf > fit(ORAL, events, random=RANDOM).llf + 10
+    assert_allclose(again.params, on.params, atol=0.01)

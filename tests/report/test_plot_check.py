@@ -81,6 +81,30 @@ def test_simulations_are_censored_as_the_data_are(left, flags, back):
         assert observed(ax)[0].get_markevery() == list(data["hidden"].groupby(t).mean() < 0.2)
 
 
+def test_flags_give_each_cluster_its_own_limit():
+    data = decay(60).assign(limit=lambda d: np.where(d["arm"] == "a", 2.0, 4.0))
+    data = data.assign(hidden=data["y"] <= data["limit"], y=np.maximum(data["y"], data["limit"]))
+    options = {"group": "id", "method": "calibrated"}
+    strips = [
+        nlqmm.lqmm("log(y) ~ t", data, censored=each, **options).plot_check(n=100).figure.axes[1]
+        for each in ("hidden", {"below": "limit"})
+    ]
+    assert_allclose(bands(strips[0])[0], bands(strips[1])[0], atol=0.04)
+
+
+@pytest.mark.parametrize("cause", ["high", "low", "chance"])
+def test_dropout_is_named_only_if_it_follows_the_values(cause):
+    data, rng = decay(150), np.random.default_rng(1)
+    off = np.log(data["y"]) - 2 + 0.4 * data["t"]
+    prone = {"high": off > 0, "low": off < 0, "chance": rng.random(len(data)) < 0.5}[cause]
+    leaves = prone & (rng.random(len(data)) < 0.5)
+    stayed = data[pd.Series(leaves).groupby(data["id"]).cumsum() - leaves == 0]
+    res = nlqmm.lqmm("log(y) ~ t", stayed, LEVELS, group="id", method="calibrated")
+    ax = res.plot_check(n=100, alpha=0.5)
+    assert circled(ax)
+    assert ("dropout" in words(ax)) == (f"with {cause} values" in words(ax)) == (cause != "chance")
+
+
 def test_blocks_of_simulations_differ(monkeypatch):
     whole = bands(calibrated().plot_check(n=200))[1]
     monkeypatch.setattr(check, "_BLOCK_VALUES", 600)
@@ -124,6 +148,7 @@ def test_weighted_centiles_are_near_those_of_repeated_rows():
         ({"x": "arm", "bins": 2}, "leave bins out"),
         ({"x": "amr"}, "not a column"),
         ({"n": 1}, "n must"),
+        ({"n": 10**10}, "limit is 100,000"),
         ({"seed": -1}, "seed"),
     ],
 )

@@ -27,7 +27,7 @@ def test_population_curves_are_the_true_centiles_and_typical_ones_say_that_they_
         assert_allclose(y, res[tau].forecast({"t": t}, level=0))
         assert_allclose(y, 2 - 0.4 * t + norm.ppf(tau) * np.hypot(0.5, 0.2), atol=0.15)
         assert_allclose(inner.get_ydata(), 2 - 0.4 * t + norm.ppf(tau) * 0.2, atol=0.15)
-    assert ax.get_title() == "Centile curves of the population"
+    assert ax.get_title() == "Centile curves of the population, corrected to the data"
     assert "typical cluster" in typical.get_title()
     assert "Not the range of all the points" in typical.get_title()
 
@@ -125,6 +125,12 @@ def test_censored_rows_are_marked(plot):
     if plot != "plot_residuals":
         assert_allclose(dots(ax, 1)[:, 1], 1.5)
         assert_allclose(ax.lines[-1].get_ydata(), 1.5)
+
+
+def test_limits_far_from_the_curve_do_not_stretch_the_residuals():
+    ax = censored_decay()[0.5].plot_residuals()
+    assert dots(ax)[:, 1].max() < ax.get_ylim()[1] < dots(ax, 1)[:, 1].max()
+    assert len(ax.figure.axes[1].get_title().splitlines()) == 2
 
 
 def test_the_share_below_is_near_tau_where_the_plain_share_is_not():

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from nlqmm._checks import check_alpha, check_whole
+from nlqmm._checks import check_alpha, check_flag, check_whole
+from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
 from nlqmm._inference.forecast import Forecaster
 from nlqmm._inference.view import FitView
@@ -18,7 +20,7 @@ from nlqmm._report.plots.bins import averages, bin_rows, centiles, check_bins
 from nlqmm._report.plots.canvas import Canvas
 from nlqmm._report.plots.legend import labelled
 from nlqmm._report.plots.log_axes import LogAxes
-from nlqmm._report.plots.observations import CENSORED, Observations, censored_keys
+from nlqmm._report.plots.observations import CENSORED, Observations, censored_keys, points
 from nlqmm._report.plots.style import GREY, colours, key, require_matplotlib
 from nlqmm._typing import Array, Indices
 
@@ -26,13 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BLOCK_VALUES = 2_000_000  # rows times simulations that are held in memory at once
-_OUTSIDE: dict[str, Any] = {
-    "color": "k",
-    "marker": "o",
-    "markersize": 10,
-    "fillstyle": "none",
-    "linestyle": "none",
-}
+_MOST_STUDIES = 100_000
+_OUTSIDE: dict[str, Any] = {"marker": "o", "markersize": 11, "fillstyle": "none", "ls": "none"}
 
 
 def plot_check(
@@ -47,11 +44,13 @@ def plot_check(
     logx: bool = False,
     logy: bool = False,
     back_transform: bool = False,
+    corrected: bool = False,
     ax: Any = None,
 ) -> Any:
     """Draw observed centiles against simulated ones; see ``Reports.plot_check``."""
     require_matplotlib()
-    alpha, n, seed = check_alpha(alpha), check_whole("n", n, 2), check_whole("seed", seed, 0)
+    alpha, seed = check_alpha(alpha), check_whole("seed", seed, 0)
+    n = check_whole("n", n, 2, _MOST_STUDIES)
     first, model = results[0], results[0].model
     forecaster = Forecaster(first.analysis, "plot_check", back_transform)
     name = covariates.main_covariate(model) if x is None else x
@@ -66,27 +65,36 @@ def plot_check(
     weights = model.to_user(model.problem.row_weights)
     taus = [res.fit.settings.level for res in results]
     every = [rows for own in binned for rows in own]
-    observed = _statistics(seen.values[:, None], seen.sides[:, None], weights, every, taus)[..., 0]
-    sets = _simulations(forecaster, seen, n, seed)
-    simulated = np.concatenate([_statistics(*each, weights, every, taus) for each in sets], axis=-1)
+    typical = model.to_user(model.problem.predict(forecaster.parameters.beta))
+    factors, shifts = np.ones((len(weights), 1)), np.zeros((len(weights), 1))
+    if check_flag("corrected", corrected):
+        additive = model.spec.logarithmic and seen.back.curve is None
+        factors, shifts = _correction(seen.back(typical, model.data), weights, every, additive)
+
+    def statistics(values: Array, sides: Array) -> Array:
+        """Return each bin's centiles, then its share of censored rows: (bins, levels + 1, sets)."""
+        values = factors * values + shifts
+        found = np.array([centiles(values[rows], weights[rows], taus) for rows in every])
+        return np.concatenate([found, averages(sides != 0, weights, every)[:, None]], axis=1)
+
+    simulated = np.dstack([statistics(*each) for each in _simulations(forecaster, seen, n, seed)])
     ends = np.nanquantile(simulated, [alpha / 2, 1 - alpha / 2], axis=-1)
     # A centile is itself censored if it would move with the censored rows.
-    moved = seen.values - seen.sides * (np.ptp(seen.values) or 1.0)
-    shift = (
-        observed - _statistics(moved[:, None], seen.sides[:, None], weights, every, taus)[..., 0]
-    )
+    both = np.column_stack([seen.values, seen.values - seen.sides * (np.ptp(seen.values) or 1.0)])
+    observed, moved = np.moveaxis(statistics(both, np.tile(seen.sides, (2, 1)).T), -1, 0)
+    shift, shown = observed - moved, factors[:, 0] * seen.values + shifts[:, 0]
     hidden = np.sign(shift) * (np.abs(shift) > 1e-9 * np.ptp(seen.values))
     table = np.stack([observed, *ends, hidden])
 
     limited = bool(np.nanmax(simulated[:, -1]) > 0 or seen.sides.any())
     columns = covariates.across(model, split, len(groups))
-    size = (3.6, 4.0 if limited else 3.0)
+    size = (3.8, 5.0 if limited else 4.2)
     canvas = Canvas(ax, len(groups), "group of by", size, columns, share=True)
     tints, levels = colours(len(results), canvas.taken), [wording.level(r, "τ") for r in results]
     parts = np.split(table, np.cumsum([len(own) for own in binned])[:-1], axis=1)
     outside = False
     for panel, rows, own, part in zip(canvas.axes, groups, binned, parts, strict=True):
-        seen.draw(panel, along.values, rows, "0.7")
+        points(panel, along.values[rows], shown[rows], seen.sides[rows], "0.75")
         at = np.array([np.median(along.values[each]) for each in own])
         joined = not factor and len(at) > 1
         for k, tint in enumerate(tints):
@@ -103,12 +111,14 @@ def plot_check(
         for tint, level in zip(tints, levels, strict=True)
     ]
     keys = [(key(color=GREY, alpha=0.3, linewidth=7), f"{confidence(alpha)} of simulations")]
-    keys += [(key(**_OUTSIDE), "outside its band")] * outside
-    keys += censored_keys(seen.sides) + seen.draw_limits(canvas.axes, groups)
-    logs.apply(canvas.axes)
-    canvas.label(along.name, seen.name)
+    keys += [(key(color=GREY, **_OUTSIDE), "outside its band")] * outside
+    keys += censored_keys(seen.sides) + ([] if corrected else seen.draw_limits(canvas.axes, groups))
+    logs.apply(canvas.axes, shown)
+    canvas.label(along.name, seen.name + ", prediction-corrected" * corrected)
     caption = [f"Centiles of the population: observed, and in {n} simulated studies"]
     caption += ["The simulations are censored as the data are"] * limited
+    if outside and (leavers := _leavers(model, model.endog.to_numpy() - typical)):
+        caption.append(f"Clusters with {leavers} values end early, so dropout may cause the misses")
     canvas.explain(first.method, caption, curves, keys)
     return canvas.drawn()
 
@@ -142,19 +152,56 @@ def _simulations(
         yield values.clip(low, high), sides
 
 
-def _statistics(
-    values: Array, sides: Array, weights: Array, bins: Sequence[Indices], taus: Sequence[float]
-) -> Array:
-    """Return each bin's centiles and then its share of censored rows: (bins, levels + 1, sets)."""
-    found = np.array([centiles(values[rows], weights[rows], taus) for rows in bins])
-    return np.concatenate([found, averages(sides != 0, weights, bins)[:, None]], axis=1)
+def _correction(
+    typical: Array, weights: Array, bins: Sequence[Indices], additive: bool
+) -> tuple[Array, Array]:
+    """Return the factors and shifts (N, 1) that take each row's typical value to its bin's median.
+
+    This is the prediction correction of Bergstrand, Hooker, Wallin and Karlsson (2011). A row that
+    has no ratio, such as one before the first dose, stays as it is.
+    """
+    additive |= bool((typical < 0).any())
+    usable, target = np.isfinite(typical) & (additive | (typical > 0)), typical.copy()
+    for rows in filter(len, (each[usable[each]] for each in bins)):
+        target[rows] = centiles(typical[rows, None], weights[rows], [0.5])[0]
+    factors, shifts = np.ones((len(typical), 1)), np.zeros((len(typical), 1))
+    if additive:
+        shifts[usable, 0] = target[usable] - typical[usable]
+    else:
+        factors[usable, 0] = target[usable] / typical[usable]
+    return factors, shifts
+
+
+def _leavers(model: BuiltModel, resid: Array) -> str:
+    """Say whether clusters tend to end after "high" residuals, after "low" ones, or neither.
+
+    In each bin of time but the last, the clusters' last rows are ranked among all. The sum of their
+    ranks passes the threshold in about 1% of studies whose clusters end at random.
+    """
+    name = model.doses.time if model.doses else covariates.main_covariate(model)
+    if name not in model.numeric and model.doses is None:
+        return ""
+    time, cluster = (
+        pd.Series(model.data[name].to_numpy(float)),
+        model.to_user(model.problem.cluster),
+    )
+    last, total, variance = (time == time.groupby(cluster).transform("max")).to_numpy(), 0.0, 0.0
+    for rows in bin_rows(time.to_numpy())[:-1]:
+        ranks = pd.Series(resid[rows]).rank(pct=True).to_numpy()
+        total += (ranks - ranks.mean()) @ last[rows]
+        variance += len(rows) * ranks.var() * last[rows].var()
+    return "" if total**2 <= 2.6**2 * variance else "high" if total > 0 else "low"
 
 
 def _draw(ax: Axes, at: Array, table: Array, tint: Any, joined: bool, label: str) -> bool:
     """Draw one statistic over its band, and return whether it ever lies outside."""
+    from matplotlib.colors import to_rgba
+
     observed, lower, upper, hidden = table
     if joined:
-        ax.fill_between(at, lower, upper, color=tint, alpha=0.22, linewidth=0)
+        # Outlines keep the bands apart where they overlap.
+        face, edge = to_rgba(tint, 0.14), to_rgba(tint, 0.75)
+        ax.fill_between(at, lower, upper, facecolor=face, edgecolor=edge, linewidth=0.6, zorder=2)
     else:
         ax.vlines(at, lower, upper, color=tint, linewidth=7, alpha=0.3)
     look = {"color": tint, "zorder": 3, "markersize": 4, "linestyle": "-" if joined else "none"}
@@ -166,5 +213,7 @@ def _draw(ax: Axes, at: Array, table: Array, tint: Any, joined: bool, label: str
     slack = 1e-9 * np.abs(observed).max()
     outside = (observed < lower - slack) | (observed > upper + slack)
     if outside.any():
-        ax.plot(at[outside], observed[outside], zorder=4, **_OUTSIDE)
+        ax.plot(
+            at[outside], observed[outside], color=tint, markeredgewidth=1.5, zorder=4, **_OUTSIDE
+        )
     return bool(outside.any())

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nlqmm._design.courses import courses
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
 from nlqmm._inference.targets import INNERMOST
 from nlqmm._inference.view import FitView
-from nlqmm._report.plots import covariates
+from nlqmm._report.plots import covariates, regimens
 from nlqmm._report.plots.canvas import Canvas
 from nlqmm._report.plots.log_axes import LogAxes
 from nlqmm._report.plots.observations import Observations, censored_keys
@@ -20,6 +21,7 @@ from nlqmm._report.plots.style import GREY, colours, key, require_matplotlib
 
 _MAIN: dict[str, Any] = {"linewidth": 1.5}
 _REFERENCE: dict[str, Any] = {"linewidth": 0.9, "linestyle": "--"}
+_LOT = 2000  # rows that are predicted at once, as each may follow many doses
 
 
 def plot_clusters(
@@ -34,10 +36,10 @@ def plot_clusters(
 ) -> Any:
     """Draw each cluster's data and curves; see ``Reports.plot_clusters``."""
     require_matplotlib()
-    model = results[0].model
+    model, doses = results[0].model, results[0].model.doses
     if model.group is None:
         raise SpecificationError("This fit has no clusters. Fit it with group=, or use plot().")
-    along = covariates.curve_abscissa(model, x)
+    along = covariates.curve_abscissa(model, doses.time if doses and x is None else x)
     seen = Observations(model, back_transform)
     logs = LogAxes(along, seen, logx, logy)
     chosen = _choose(model, clusters)
@@ -48,11 +50,18 @@ def plot_clusters(
         for name in dict.fromkeys([*covariates.predictors(model), *seen.columns])
         if name != along.name and any(covariates.varies(model.data[name], r) for r in members)
     ]
-    if moving:
+    given = []
+    if doses is not None and along.name == doses.time:
+        runs = [
+            (k, *run) for k, r in enumerate(members) for run in courses(doses, model.data.iloc[r])
+        ]
+        grids = [(k, frame[doses.time].to_numpy(), frame) for k, _, frame in runs]
+        moving, given = [], [(k, times) for k, times, _ in runs]
+    elif moving:
         members = [rows[np.argsort(along.values[rows], kind="stable")] for rows in members]
-        grids = [(along.values[rows], model.data.iloc[rows]) for rows in members]
+        grids = [(k, along.values[rows], model.data.iloc[rows]) for k, rows in enumerate(members)]
     else:
-        grids = [along.grid(model.data, rows, logs.x) for rows in members]
+        grids = [(k, *along.grid(model.data, rows, logs.x)) for k, rows in enumerate(members)]
 
     size = (2.3, 1.9) if len(chosen) <= 12 else (1.7, 1.45)
     canvas = Canvas(ax, len(chosen), "cluster", size=size, share=True)
@@ -63,20 +72,24 @@ def plot_clusters(
 
     mixed = bool(model.random_names)
     styles = {INNERMOST: _MAIN, 0: _REFERENCE} if mixed else {0: _MAIN}
-    frame = pd.concat([frame for _, frame in grids], ignore_index=True)
-    ends = np.cumsum([len(at) for at, _ in grids])[:-1]
+    frame = pd.concat([frame for *_, frame in grids], ignore_index=True)
+    lots = [frame.iloc[first : first + _LOT] for first in range(0, len(frame), _LOT)]
+    ends = np.cumsum([len(at) for _, at, _ in grids])[:-1]
     curves = []
     for res, tint in zip(results, colours(len(results), canvas.taken), strict=True):
         curves.append((key(color=tint), seen.level(res)))
         for level, style in styles.items():
-            values = seen.back(res.predict(frame, level=level).to_numpy(), frame)
-            for panel, (at, _), curve in zip(
-                canvas.axes, grids, np.split(values, ends), strict=True
-            ):
+            with regimens.between_samples(model):
+                values = seen.back(np.concatenate([res.predict(lot, level) for lot in lots]), frame)
+            values = regimens.in_view(model, seen, values)
+            for (k, at, _), curve in zip(grids, np.split(values, ends), strict=True):
                 # A line through one point would not show.
                 marker = "_" if np.ptp(at) == 0 else None
-                panel.plot(at, curve, color=tint, marker=marker, **style)
+                canvas.axes[k].plot(at, curve, color=tint, marker=marker, **style)
     keys = [(key(color=GREY, **_REFERENCE), "typical cluster (u = 0)")] * mixed
+    keys += [entry for k, times in given for entry in regimens.mark_doses(canvas.axes[k], times)][
+        :1
+    ]
     keys += censored_keys(seen.sides[np.concatenate(members)])
     keys += seen.draw_limits(canvas.axes, members)
     logs.apply(canvas.axes)

@@ -88,6 +88,8 @@ def predictors(model: BuiltModel) -> list[str]:
 
 def main_covariate(model: BuiltModel) -> str | None:
     """Pick the predictor that traces the curve. It is a factor only if none is numeric."""
+    if (doses := model.doses) is not None:
+        return doses.dosing.since if model.data[doses.dosing.since].nunique() > 1 else doses.time
     codes = {name: codes_of(model.data[name])[0] for name in model.numeric or model.factors}
     cluster = model.to_user(model.problem.cluster)
     return scatter.main_covariate(codes, model.curve.covariates, cluster)
@@ -101,7 +103,14 @@ def curve_abscissa(model: BuiltModel, x: str | None) -> Abscissa:
             "plot_coefficients."
         )
     name: Any = main_covariate(model) if x is None else x
-    require(name, predictors(model), "x", "a covariate of the model")
+    known = predictors(model)
+    if (doses := model.doses) is not None:
+        known = [
+            doses.time,
+            doses.dosing.since,
+            *(n for n in known if n not in doses.dosing.columns),
+        ]
+    require(name, known, "x", "a covariate of the model")
     return Abscissa.of(model, name)
 
 

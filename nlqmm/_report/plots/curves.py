@@ -13,7 +13,7 @@ from nlqmm._inference.forecast import Forecaster
 from nlqmm._inference.view import FitView
 from nlqmm._report import wording
 from nlqmm._report.digits import confidence
-from nlqmm._report.plots import covariates
+from nlqmm._report.plots import covariates, regimens
 from nlqmm._report.plots.canvas import Canvas
 from nlqmm._report.plots.legend import labelled
 from nlqmm._report.plots.log_axes import LogAxes
@@ -56,13 +56,14 @@ class _FittedCurves:
 class _Centiles:
     """The forecasts for a cluster of which nothing is known."""
 
-    def __init__(self, results: Sequence[FitView], back_transform: bool) -> None:
-        first = results[0]
+    def __init__(self, results: Sequence[FitView], back_transform: bool, adjust: bool) -> None:
+        first, action = results[0], "plot(population=True)"
         self._results = results
-        self._forecaster = Forecaster(first.analysis, "plot(population=True)", back_transform)
+        self._forecaster = Forecaster(first.analysis, action, back_transform, adjust)
         self.columns = list(first.model.forecast_columns)
         self.levels = [wording.level(res, "τ") for res in results]
-        self.caption = [f"Centile curve{'s' * (len(results) > 1)} of the population"]
+        how = "corrected to the data" if adjust and first.analysis.edition > 2 else "by the model"
+        self.caption = [f"Centile curve{'s' * (len(results) > 1)} of the population, {how}"]
 
     def at(self, frame: pd.DataFrame, alpha: float | None) -> list[Array]:
         """Return the same as `_FittedCurves.at`."""
@@ -85,6 +86,7 @@ def plot_curves(
     logx: bool = False,
     logy: bool = False,
     back_transform: bool = False,
+    adjust: bool = True,
     ax: Any = None,
 ) -> Any:
     """Draw the curves of a typical cluster or of the population; see ``Reports.plot``."""
@@ -95,7 +97,7 @@ def plot_curves(
     centiles_already = not model.random_names and first.tau and first.fit.estimate.full is None
     source: _Centiles | _FittedCurves
     if check_flag("population", population) and not centiles_already:
-        source = _Centiles(results, back_transform)
+        source = _Centiles(results, back_transform, adjust)
     else:
         source = _FittedCurves(results, seen)
     along = covariates.curve_abscissa(model, x)
@@ -103,7 +105,7 @@ def plot_curves(
     split = covariates.names_in(by)
     groups = covariates.groups(model, split, along.name)
     read = dict.fromkeys([*source.columns, *seen.columns])
-    others = [name for name in read if name not in (along.name, *split)]
+    others = [] if model.doses else [name for name in read if name not in (along.name, *split)]
     # A covariate that the split fixes, such as a subject's dose, keeps each group's own value.
     own = [
         name
@@ -121,17 +123,21 @@ def plot_curves(
     # Colour stands for the level, unless groups share a panel: then dashes do.
     tints = colours(len(groups)) if overlay else colours(len(results), canvas.taken)
     dashes = [dash(canvas.taken + k if overlay else canvas.earlier) for k in range(len(results))]
-    names = []
+    names, whose, marks = [], [], []
     for g, rows in enumerate(groups):
         panel = canvas.axes[0 if overlay else g]
         names.append(covariates.settings({n: model.data[n].iloc[rows[0]] for n in split + own}))
         if not _shown(panel, along.values, seen, rows):
             colour = tints[g] if overlay else tints[0] if canvas.earlier else GREY
             seen.draw(panel, along.values, rows, colour)
-        at, frame = along.grid(model.data, rows, logs.x)
-        for name, value in held.items():
-            frame[name] = value
-        for k, values in enumerate(source.at(frame, alpha if bands else None)):
+        if model.doses is None:
+            (at, frame), times = along.grid(model.data, rows, logs.x), None
+        else:
+            at, frame, times, subject = regimens.typical_regimen(first, along, rows, logs.x)
+            whose += [subject] if subject else []
+        with regimens.between_samples(model):
+            found = source.at(frame.assign(**held), alpha if bands else None)
+        for k, values in enumerate(regimens.in_view(model, seen, np.array(found)[:, -len(at) :])):
             style = {"color": tints[g if overlay else k], "linestyle": dashes[k]}
             aside = 0.0
             if along.levels is not None:
@@ -140,6 +146,8 @@ def plot_curves(
                 style |= {"marker": "o"} if overlay else {"marker": "o", "linestyle": "none"}
             label = f"{source.levels[k]}, {names[g]}" if overlay else source.levels[k]
             _curve(panel, at + aside, values, label, style)
+        if times is not None:
+            marks = regimens.mark_doses(panel, times)
         along.mark(panel)
         if not overlay:
             canvas.title(panel, names[g])
@@ -155,7 +163,7 @@ def plot_curves(
         shade = key(color=GREY, alpha=0.3, linewidth=7)
         keys.append((shade, f"{confidence(alpha)} pointwise confidence"))
     panels = [np.concatenate(groups)] if overlay else groups
-    keys += censored_keys(seen.sides) + seen.draw_limits(canvas.axes, panels)
+    keys += marks + censored_keys(seen.sides) + seen.draw_limits(canvas.axes, panels)
     logs.apply(canvas.axes)
     canvas.label(along.name, seen.name)
     caption = list(source.caption)
@@ -164,6 +172,8 @@ def plot_curves(
         caption.append(
             f"Held at {covariates.settings(held)}{', though all rows are drawn' * population}"
         )
+    if whose:
+        caption.append(f"All rows are drawn, but the doses are those of {'; '.join(whose)}")
     canvas.explain(first.method, caption, curves, keys)
     return canvas.drawn()
 

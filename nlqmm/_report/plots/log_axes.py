@@ -36,9 +36,10 @@ class LogAxes:
             advice = " Add back_transform=True for the measured units." if seen.transformed else ""
             self._values["y"] = _checked("logy", seen.name, seen.values, advice)
 
-    def apply(self, axes: Sequence[Axes]) -> None:
-        """Set the scales, once everything is drawn."""
-        for which, values in self._values.items():
+    def apply(self, axes: Sequence[Axes], y: Array | None = None) -> None:
+        """Set the scales, once everything is drawn. ``y`` may stand in for the responses."""
+        for which, own in self._values.items():
+            values = y if which == "y" and y is not None else own
             least, zero = float(values[values > 0].min()), bool((values == 0).any())
             drawn = [getattr(ax.dataLim, f"interval{which}") for ax in axes]
             top = max(values.max(), *(ends[1] for ends in drawn))

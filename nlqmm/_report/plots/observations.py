@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from nlqmm._checks import check_flag
 from nlqmm._data.columns import numbers
@@ -63,28 +62,15 @@ class Observations:
 
     @cached_property
     def limits(self) -> tuple[Array, Array]:
-        """Each row's lower and upper limit of measurement (N,), infinite where it has none.
-
-        If ``censored=`` only flags rows, the usual limit stands in for an observed row's own.
-        """
-        model = self._model
-        declared = model.spec.arguments.get("censored")
-        if isinstance(declared, Mapping):
-            ends = [_column(model.data, declared.get(side, np.nan)) for side in ("below", "above")]
-            rising = True
-            if self.transformed:
-                way = model.back_transform
-                ends, rising = [_forward(way, end, model.data) for end in ends], way.rising
-        else:
-            ends = [model.to_user(np.where(np.isinf(e), np.nan, e)) for e in model.problem.limits]
-            if self.sides.any():
-                ends = [self.back(end, model.data) for end in ends]
-            rising = self.back.rising
-        low, high = ends if rising else ends[::-1]
-        low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
-        return np.where(self.sides > 0, self.values, low), np.where(
-            self.sides < 0, self.values, high
-        )
+        """Each row's lower and upper limit of measurement (N,), infinite where it has none."""
+        model, ends = self._model, []
+        for end in map(model.to_user, model.problem.limits):
+            known = np.isfinite(end)
+            end[known] = self.back(end[known], model.data[known])
+            ends.append(np.where(known, end, np.nan))
+        low, high = ends if self.back.rising else ends[::-1]
+        low = np.where(self.sides > 0, self.values, np.fmax(low, -np.inf))
+        return low, np.where(self.sides < 0, self.values, np.fmin(high, np.inf))
 
     def level(self, result: FitView) -> str:
         """Name the level that a fit's curve has in the plot's units."""
@@ -141,14 +127,3 @@ def censored_keys(sides: Array) -> list[Key]:
         for side, (marker, label) in CENSORED.items()
         if (sides == side).any()
     ]
-
-
-def _column(data: pd.DataFrame, limit: str | float) -> Array:
-    return numbers(data[limit]) if isinstance(limit, str) else np.full(len(data), limit)
-
-
-def _forward(way: BackTransform, values: Array, data: pd.DataFrame) -> Array:
-    """Put measured values (N,) on the scale of the left side."""
-    assert way.curve is not None
-    with np.errstate(all="ignore"):
-        return way.curve.value([values], [numbers(data[name]) for name in way.curve.covariates])

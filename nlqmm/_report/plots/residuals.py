@@ -54,7 +54,11 @@ def plot_residuals(
         curve = res.predict(level=level)
         along = covariates.Abscissa.of(model, name) if name else covariates.Abscissa("", curve)
         known, resid = np.isfinite(along.values), endog - curve.to_numpy()
+        # A limit far beyond the curve says little of the residual, and must not stretch the axis.
+        telling = np.append(resid[known & (sides * resid <= 0)], panel.dataLim.intervaly)
         points(panel, along.values[known], resid[known], sides[known], tint)
+        telling = telling[np.isfinite(telling)]
+        panel.dataLim.intervaly = telling.min(initial=0), telling.max(initial=0)
         panel.axhline(0, color="k", linewidth=0.8)
         along.mark(panel)
 
@@ -66,6 +70,7 @@ def plot_residuals(
         strip.vlines(middle, share, share + undecided, color=tint, linewidth=4, alpha=0.3)
         if below.target is not None:
             strip.axhline(below.target, **_TARGET)
+            strip.text(1.01, below.target, "τ", va="center", transform=strip.get_yaxis_transform())
         _, share, undecided = averages(parts, weights, [np.flatnonzero(known)])[0]
         heading = f"{wording.level(res, 'τ')}: {share:.1%} {'expected ' * below.expected}below"
         if undecided:
@@ -101,11 +106,6 @@ def _caption(model: BuiltModel, depth: int, below: _Below, mean: bool) -> list[s
     else:
         whose = "the curve of a typical cluster (u = 0)"
     caption = [f"Residuals from {whose}"]
-    if below.expected:
-        allowed = "its uncertainty" if model.random_names else "the censoring"
-        caption.append(f"Top: the share of rows expected below it, given {allowed}")
-    if below.target is not None:
-        caption.append("Fitting pulls the share toward τ (dashed), so look for a trend")
-    elif not mean:
+    if below.target is None and not mean:
         caption.append("The share below it need not be near τ, even if the model is right")
     return caption

@@ -1,0 +1,70 @@
+"""Curves that depend on a subject's doses."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlqmm._design.courses import after_last_dose, courses
+from nlqmm._design.doses import EVENT_ROW
+from nlqmm._design.model import BuiltModel
+from nlqmm._inference.view import FitView
+from nlqmm._report.plots import covariates
+from nlqmm._report.plots.observations import Observations
+from nlqmm._report.plots.overlay import Key
+from nlqmm._report.plots.style import key
+from nlqmm._typing import Array, Indices
+
+_DOSE: dict[str, Any] = {"color": "k", "marker": "|", "markersize": 9, "linestyle": "none"}
+
+
+def mark_doses(ax: Any, times: Array) -> list[Key]:
+    """Put a tick for each dose along the foot of a panel, and return the legend's entry."""
+    ax.plot(times, np.full(len(times), 0.02), transform=ax.get_xaxis_transform(), **_DOSE)
+    return [(key(**_DOSE), "dose")]
+
+
+@contextmanager
+def between_samples(model: BuiltModel) -> Iterator[None]:
+    """Draw a whole course without the warning that the samples show only part of an interval."""
+    with warnings.catch_warnings():
+        if model.doses is not None:
+            warnings.filterwarnings("ignore", ".* since dose' is .* far outside")
+        yield
+
+
+def in_view(model: BuiltModel, seen: Observations, values: Array) -> Array:
+    """Leave out the plunge of a logarithm toward the first dose, which would flatten the rest."""
+    if model.doses is None or not model.spec.logarithmic or seen.back.curve is not None:
+        return values
+    return np.where(
+        np.abs(values - np.median(seen.values)) > 2 * np.ptp(seen.values), np.nan, values
+    )
+
+
+def typical_regimen(
+    result: FitView, along: covariates.Abscissa, rows: Indices, log: bool
+) -> tuple[Array, pd.DataFrame, Array | None, str]:
+    """Return positions, a table that ends in their rows, any doses to mark, and whose they are.
+
+    The doses and covariates are those of one of the ``rows``: the one with the median fitted value,
+    among the middle half by time since the dose.
+    """
+    model, doses = result.model, result.model.doses
+    assert doses is not None
+    data, since = model.data, model.data[doses.dosing.since].to_numpy()
+    middle = rows[np.argsort(since[rows], kind="stable")]
+    middle = middle[len(rows) // 4 : len(rows) - len(rows) // 4]
+    row = middle[np.argsort(result.predict(level=0).to_numpy()[middle])[len(middle) // 2]]
+    whose = {name: data[name].iloc[row] for name in doses.groups}
+    if along.name == doses.time:
+        subject, clock, *_ = doses.events.moments.at(data[EVENT_ROW].to_numpy())
+        ((times, frame),) = courses(doses, data[(subject == subject[row]) & (clock == clock[row])])
+        return frame[doses.time].to_numpy(), frame, times, covariates.settings(whose)
+    at, frame = along.grid(data, np.append(row, rows), log)
+    if along.name == doses.dosing.since:
+        frame = after_last_dose(doses, model.source, data.iloc[row], at)
+    return at, frame, None, covariates.settings(whose | {doses.time: data[doses.time].iloc[row]})
