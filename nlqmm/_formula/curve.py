@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,7 @@ from nlqmm._formula.function import Function
 from nlqmm._formula.parser import parse
 from nlqmm._formula.registry import to_saved, user_models
 from nlqmm._formula.superposition import Superposition
-from nlqmm._formula.tree import Dosing, Expander, Node, Use
+from nlqmm._formula.tree import Dosing, Expander, Node, Use, apply
 from nlqmm._typing import Array
 
 if TYPE_CHECKING:
@@ -69,6 +69,17 @@ class Curve:
     def superposed(self) -> frozenset[str]:
         """The parameters and covariates that stand inside ``superpose``."""
         return frozenset().union(*(body.names for body in self.sums))
+
+    @cached_property
+    def other_form(self) -> Curve | None:
+        """The curve with the convention of SSll5 reversed. Unless f is 1, that is no mere image."""
+        uses = tuple(
+            use._replace(positive=tuple(apply("neg", [node]) for node in use.positive))
+            if use.built_in and use.name == "SSll5"
+            else use
+            for use in self.uses
+        )
+        return None if uses == self.uses else replace(self, uses=uses)
 
     @cached_property
     def expression(self) -> sympy.Expr:
