@@ -98,19 +98,8 @@ class Reports(Results):
         -------
         Axes or array of Axes
         """
-        return plots.plot_curves(
-            self._views,
-            x,
-            by=by,
-            bands=bands,
-            alpha=alpha,
-            population=population,
-            adjust=adjust,
-            logx=logx,
-            logy=logy,
-            back_transform=back_transform,
-            ax=ax,
-        )
+        scales = plots.Scales(logx, logy, back_transform)
+        return plots.plot_curves(self._views, x, by, bands, alpha, population, adjust, scales, ax)
 
     def plot_check(
         self,
@@ -171,20 +160,8 @@ class Reports(Results):
         -------
         Axes or array of Axes
         """
-        return plots.plot_check(
-            self._views,
-            x,
-            by=by,
-            bins=bins,
-            n=n,
-            seed=seed,
-            corrected=corrected,
-            alpha=alpha,
-            logx=logx,
-            logy=logy,
-            back_transform=back_transform,
-            ax=ax,
-        )
+        scales = plots.Scales(logx, logy, back_transform)
+        return plots.plot_check(self._views, x, by, bins, n, seed, alpha, corrected, scales, ax)
 
     def plot_clusters(
         self,
@@ -217,15 +194,8 @@ class Reports(Results):
         -------
         Axes or array of Axes
         """
-        return plots.plot_clusters(
-            self._views,
-            x,
-            clusters=clusters,
-            logx=logx,
-            logy=logy,
-            back_transform=back_transform,
-            ax=ax,
-        )
+        scales = plots.Scales(logx, logy, back_transform)
+        return plots.plot_clusters(self._views, x, clusters, scales, ax)
 
     def plot_coefficients(
         self, names: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None

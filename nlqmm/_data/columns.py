@@ -1,7 +1,5 @@
 """Columns read as numbers, and the choice between a number and a factor."""
 
-from __future__ import annotations
-
 import datetime as dt
 import re
 from collections.abc import Collection

@@ -3,8 +3,6 @@
 A column that cannot be converted is marked `Unreadable`, and stops only a model that uses it.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Take the user's table as a pandas frame, and find columns in it."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """Columns read as labels: the levels of factors, and clusters."""
 
-from __future__ import annotations
-
 import datetime as dt
 import re
 import unicodedata
@@ -84,6 +82,12 @@ def match(values: pd.Index, levels: pd.Index) -> Indices:
             if len(found) == 1:
                 positions[unmatched] = found[0]
     return positions
+
+
+def codes_among(series: pd.Series, levels: pd.Index) -> Indices:
+    """Return each row's position among some levels, or -1 if it is missing or none of them."""
+    codes, seen = levels_of(series)
+    return np.append(match(seen, levels), -1)[codes]
 
 
 def show(level: Any) -> str:

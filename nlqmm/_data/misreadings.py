@@ -1,20 +1,15 @@
 """Signs that data which can be fitted are not what the user believes them to be."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 
-import numpy as np
 import pandas as pd
 
-from nlqmm._data.frames import name_rows
 from nlqmm._data.labels import MISSING_MARKS, NUMBER, show
 from nlqmm._messages import listing
-from nlqmm._typing import Array
 
 _SUMMARY = re.compile(r"\s*(?:(?:grand |sub)?totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
 _INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
@@ -94,32 +89,3 @@ def reading_cautions(data: pd.DataFrame, used: Collection[str]) -> Iterator[str]
                     f"The last row has {cell!r} in column {column.name!r}, and is fitted like any "
                     "other. If it sums up the rows above it, remove it."
                 )
-
-
-def event_cautions(frame: pd.DataFrame, used: Array, response: str, clusters: int) -> Iterator[str]:
-    """Yield a warning if a table of doses and samples is fitted as if it held only samples."""
-    found = {
-        str(name).upper(): np.nan_to_num(pd.to_numeric(cells.astype(object), errors="coerce"))
-        for name, cells in frame.items()
-        if str(name).upper() in ("EVID", "MDV", "AMT", "ADDL", "SS")
-        and cells.dtype.kind in "biufOU"
-    }
-    if not found.keys() & {"EVID", "MDV", "AMT"}:
-        return
-    none = np.zeros(len(frame))
-    doses = np.isin(found["EVID"], (1, 4, 101)) if "EVID" in found else found.get("AMT", none) > 0
-    values = pd.to_numeric(frame[response].astype(object), errors="coerce")
-    if "EVID" not in found and np.nan_to_num(values)[doses].any():
-        doses &= False  # the amount is an ordinary covariate
-    repeats = (found.get("ADDL", none) + found.get("SS", none))[doses].any()
-    advice = "Write the curve inside superpose(), which sums it over each subject's doses"
-    if (taken := used & (doses | (found.get("EVID", none) + found.get("MDV", none) != 0))).any():
-        yield (
-            f"The data look like an event table, and {name_rows(frame.index, taken)} that are dose "
-            f"rows or hold no sample are fitted as measurements. {advice}, or drop those rows."
-        )
-    elif repeats or doses.sum() > clusters:
-        yield (
-            "The data look like an event table with repeated doses, and its dose rows are not "
-            f"used. {advice}."
-        )

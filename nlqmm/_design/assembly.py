@@ -1,7 +1,5 @@
 """Join a specification and a frame into a checked problem. All data pass through here."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -13,10 +11,11 @@ from nlqmm._core.effects import LAWS
 from nlqmm._core.nesting import Nesting
 from nlqmm._core.problem import Problem
 from nlqmm._data.columns import clean, finite_numbers
-from nlqmm._data.misreadings import event_cautions, label_cautions, reading_cautions
+from nlqmm._data.misreadings import label_cautions, reading_cautions
 from nlqmm._design import estimability
 from nlqmm._design.censoring import flags, read_response
 from nlqmm._design.correlation import CLOCK_SHIFT
+from nlqmm._design.dose_cautions import table_cautions, unread_cautions
 from nlqmm._design.doses import EVENT_ROW, Doses
 from nlqmm._design.encoders import Factor
 from nlqmm._design.groups import Groups
@@ -77,9 +76,9 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
             cautions += label_cautions(data[name], labels)
         spec = _with_outcomes(spec, data, cluster)
     if doses is None:
-        cautions += event_cautions(frame, complete, spec.measured, int(cluster.max()) + 1)
+        cautions += unread_cautions(frame, complete, spec.measured, int(cluster.max()) + 1)
     else:
-        cautions += doses.cautions(table)
+        cautions += table_cautions(spec, table, doses.events)
     y, censored, bounds = read_response(
         spec.response, spec.measured, censoring, data, cluster, rounding=spec.conventions > 2
     )
@@ -121,15 +120,13 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         order = _canonical_order([cluster, *keys])
         clusters, sizes = groups.clusters, np.bincount(cluster)
         advice = "A weight counts copies of a whole cluster. It is no precision, as R's are."
-        weights = groups.per_unit(weights, cluster, f"The weights {weighted!r}", advice)[
-            groups.unit
-        ]
+        weights = groups.per_unit(weights, cluster, f"The weights {weighted!r}", advice)
+        weights = weights[groups.unit]
         if spec.outer:
             nesting = Nesting(np.array([outer for _, outer in effects]), groups.unit)
             random_names = tuple(f"{name} | {groups.columns[not out]}" for name, out in effects)
-    covariates = Covariates(tuple(x), doses.samples.history_at(complete) if doses else None).at(
-        order
-    )
+    history = doses.samples.history_at(complete) if doses else None
+    covariates = Covariates(tuple(x), history).at(order)
     rows = design.rows(covariates, {k: v[order] for k, v in values.items()}, len(y))
     covariance = spec.arguments["covariance"]
     problem = Problem(

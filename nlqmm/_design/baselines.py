@@ -1,7 +1,5 @@
 """The choice of a factor's baseline, and warnings where R would choose another."""
 
-from __future__ import annotations
-
 import unicodedata
 
 import numpy as np

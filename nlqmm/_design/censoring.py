@@ -1,12 +1,10 @@
 """Responses that are known only to lie beyond a limit."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -55,14 +53,6 @@ def limit_columns(censoring: Censoring) -> list[str]:
     return [limit for limit in limits if isinstance(limit, str)]
 
 
-class Responses(NamedTuple):
-    """N responses on the scale of the formula's left side, as `Problem` holds them."""
-
-    y: Array
-    sides: Array | None = None
-    bounds: Array | None = None
-
-
 def read_response(
     response: ColumnExpression,
     name: str,
@@ -71,14 +61,14 @@ def read_response(
     cluster: Indices | None = None,
     *,
     rounding: bool = True,
-) -> Responses:
+) -> tuple[Array, Array | None, Array | None]:
     """Return the response with each censored row at its limit, each row's side, and its limits.
 
     Limits apply to the measured column ``name``, before any transformation. With ``rounding``, a
     value that equals its limit in the precision of either column is at the limit.
     """
     if censoring is None:
-        return Responses(response.evaluate(data))
+        return response.evaluate(data), None, None
     values = numbers(data[name])
     if isinstance(censoring, str):
         sides = flags(data, censoring)
@@ -100,7 +90,7 @@ def read_response(
     ends = np.array([response.at(frame.assign(**{name: limit})) for limit in limits])
     low = np.where(turned > 0, y, np.where(ends < y, ends, -np.inf).max(axis=0))
     high = np.where(turned < 0, y, np.where(ends > y, ends, np.inf).min(axis=0))
-    return Responses(y, turned.astype(np.int8) if sides.any() else None, np.c_[low, high])
+    return y, turned.astype(np.int8) if sides.any() else None, np.c_[low, high]
 
 
 def at_limits(data: pd.DataFrame, name: str, censoring: Censoring) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -12,6 +12,7 @@ import pandas as pd
 
 from nlqmm._data.frames import name_rows
 from nlqmm._design.correlation import CLOCK_SHIFT
+from nlqmm._design.dose_cautions import new_cautions
 from nlqmm._design.events import RESERVED, Events, Moments, cells, find, read_events, without_dots
 from nlqmm._design.histories import histories
 from nlqmm._design.specification import Specification
@@ -80,7 +81,7 @@ class Doses:
             theirs = read_events(given, self.spec.curve, self.groups, fitting=False)
             earlier = self._joined(given, theirs, [self.events, own])
             others.insert(0, theirs)
-        for text in self._new_cautions(frame, own, others if known else []):
+        for text in new_cautions(self.spec, frame, own, others if known else []):
             warn(text, DataWarning)
         return self._joined(frame, own, others), earlier
 
@@ -133,133 +134,3 @@ class Doses:
             )
         time = cells(frame, self.dosing.time, rows)
         return Moments(subject, theirs.clock[position] * restarted, time, position)
-
-    def _new_cautions(
-        self, frame: pd.DataFrame, own: Events, others: Sequence[Events]
-    ) -> Iterator[str]:
-        if not own.dose.any():
-            if (amount := find(frame, self.dosing.amount)) is not None:
-                yield (
-                    f"The new rows have the column {amount!r} but no dose, so each subject's own "
-                    "doses apply. Drop that column to confirm it. For a placebo, write EVID 1."
-                )
-            return
-        yield from self._undosed(frame, own)
-        order = own.moments.order()
-        marks = order[(own.dose | own.fresh)[order]]
-        firsts = marks[(np.diff(own.moments.subject[marks], prepend=-1) != 0) & ~own.fresh[marks]]
-        late = np.zeros(len(frame), dtype=bool)
-        for source in others:
-            times = pd.Series(source.moments.time[source.dose])
-            began = times.groupby(source.moments.subject[source.dose]).min()
-            began = began.reindex(source.subjects(frame)[firsts]).to_numpy()
-            late[firsts] |= began < own.moments.time[firsts]
-        if late.any():
-            yield (
-                "The new doses begin later than the subject's own, in "
-                f"{name_rows(frame.index, late)}. Only the new table's doses count. To continue a "
-                "course, put the earlier doses in it too; to start afresh, make EVID 4."
-            )
-
-    def _undosed(self, frame: pd.DataFrame, events: Events) -> Iterator[str]:
-        subject, curve = events.moments.subject, self.spec.curve
-        undosed = events.asked & (subject >= 0) & ~np.isin(subject, subject[events.dose])
-        # With a parameter outside the sum, such as a baseline, a placebo arm is ordinary.
-        if undosed.any() and curve.superposed.issuperset(curve.parameters):
-            yield (
-                f"The subject of {name_rows(frame.index, undosed)} has no dose, so superpose is 0 "
-                "there. Add its doses, or drop its rows."
-            )
-
-    def cautions(self, frame: pd.DataFrame) -> Iterator[str]:
-        """Yield warnings about a table that superposition may not describe."""
-        events, spec = self.events, self.spec
-        yield from self._undosed(frame, events)
-        if find(frame, "EVID") is None:
-            lost = events.dose & (cells(frame, "MDV", events.dose) != 1)
-            lost &= pd.to_numeric(frame[spec.measured].astype(object), errors="coerce").abs() > 0
-            if (lost := np.asarray(lost)).any():
-                yield (
-                    f"{spec.measured!r} is ignored in {name_rows(frame.index, lost)}, as a row "
-                    "with an amount is a dose. Give each sample a row of its own, or add MDV 1."
-                )
-        read = {name.upper() for name in (*self.dosing.columns.values(), *spec.predictors)}
-        for name, rows, kind in (
-            ("CMT", events.dose, "doses"),
-            ("ADM", events.dose, "doses"),
-            *((name, events.measured, "samples") for name in ("CMT", "DVID", "YTYPE")),
-        ):
-            label = find(frame, name)
-            if label and name not in read and without_dots(frame[label][rows]).nunique() > 1:
-                yield (
-                    f"{label!r} differs among the {kind}, but the curve treats them all alike. "
-                    f"Tell them apart with ifelse({label} == 1, ..., ...), or drop that column."
-                )
-        if "TINF" not in read and (timed := cells(frame, "TINF", events.dose) > 0).any():
-            yield (
-                f"TINF gives an infusion's length in {name_rows(frame.index, timed)}, but the "
-                "curve does not use it. Write it as in SSinfusion1(AMT, TINF, TIME, lCl, lV)."
-            )
-        if "C" in frame.columns and (marked := frame["C"].astype(object).isin(["C"])).any():
-            yield (
-                f"The column 'C' marks {name_rows(frame.index, marked.to_numpy())} as NONMEM's "
-                "comments do, but every row is used. Drop those rows, or that column."
-            )
-        order = events.moments.order()
-        period = np.empty(len(order), np.intp)
-        begins = events.fresh[order] | (np.diff(events.moments.subject[order], prepend=-2) != 0)
-        period[order] = np.cumsum(begins)
-        for name, rows in self._kinetic_columns():
-            rows = rows & (events.moments.subject >= 0)
-            values = without_dots(frame[find(frame, name)][rows])
-            if (changing := int((values.groupby(period[rows]).nunique() > 1).sum())) > 0:
-                yield (
-                    f"{name!r} changes within {changing} subject(s), and the kinetics depend on "
-                    "it. superpose holds the parameters constant from a dose to a sample, so the "
-                    "fit is only approximate. If it changes much, use one value for each subject."
-                )
-        if len(self.groups) > 1:
-            yield from self._occasions(frame)
-
-    def _kinetic_columns(self) -> Iterator[tuple[str, Array]]:
-        """Yield the columns that the parameters inside the sum depend on, with the rows read."""
-        spec, curve = self.spec, self.spec.curve
-        for side in (spec.fixed, spec.random, spec.outer):
-            for terms in (each for name, each in side.items() if name in curve.superposed):
-                for variable in terms.variables.values():
-                    yield from ((name, self.events.measured) for name in variable.argument.columns)
-        # Absorption belongs to the dose, and may differ from one to the next.
-        slots = (
-            u.slots[s]
-            for u in curve.uses
-            if u.model.series
-            for s in u.model.parameters
-            if s != "lKa"
-        )
-        for name in sorted(
-            {name for slot in slots for name in slot.names} & {*self.dosing.columns}
-        ):
-            if (label := self.dosing.columns[name]).upper() not in RESERVED:
-                yield label, self.events.dose
-
-    def _occasions(self, frame: pd.DataFrame) -> Iterator[str]:
-        """Warn if the inner clusters are stretches of one course, which their sums do not cross."""
-        events = self.events
-        rows = events.moments.order()
-        rows = rows[(events.moments.subject[rows] >= 0) & ~np.isnan(events.moments.time[rows])]
-        first = np.flatnonzero(np.diff(events.moments.subject[rows], prepend=-1))
-        spans = pd.DataFrame(
-            {
-                "outer": events.moments.subject[rows[first]] // len(events.labels[self.groups[1]]),
-                "from": events.moments.time[rows[first]],
-                "to": events.moments.time[rows[np.append(first[1:], len(rows)) - 1]],
-                "fresh": np.logical_or.reduceat(events.fresh[rows], first),
-            }
-        ).sort_values(["outer", "from"])
-        later = spans[spans["outer"].duplicated()]
-        if (later["from"] >= spans["to"].shift()[later.index]).all() and not later["fresh"].all():
-            yield (
-                f"Within each {self.groups[0]!r}, one {self.groups[1]!r} follows another, but a "
-                f"sample counts only the doses of its own {self.groups[1]!r}. Repeat the earlier "
-                "dose rows under each later label; or, after a washout, make EVID 4."
-            )

@@ -1,7 +1,5 @@
 """Variables with what they learnt from the fitted rows, so that new rows are coded alike."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 

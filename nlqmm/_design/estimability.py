@@ -1,7 +1,5 @@
 """Refuse data from which the model cannot be estimated, and say why."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -90,19 +88,6 @@ def check_weights(weights: Array, name: str, index: pd.Index) -> None:
             f"The weights {name!r} must be positive, but are not in "
             f"{name_rows(index, weights <= 0)}. To leave a cluster out, remove its rows."
         )
-
-
-def per_cluster(values: Array, cluster: Indices, labels: pd.Index, what: str, advice: str) -> Array:
-    """Return each cluster's value (M,), from row values (N,) that must be constant within it."""
-    own = np.empty(len(labels), dtype=values.dtype)
-    own[cluster] = values
-    varying = np.unique(cluster[own[cluster] != values])
-    if len(varying):
-        raise DataError(
-            f"{what} must be constant within each cluster, but values vary within "
-            f"{len(varying)}: {listing(labels[varying], 3)}. {advice}"
-        )
-    return own
 
 
 def check_unique(names: Sequence[str]) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from nlqmm._data.columns import numbers
 from nlqmm._data.frames import column, name_rows
-from nlqmm._data.labels import levels_of, match
+from nlqmm._data.labels import codes_among, levels_of
 from nlqmm._errors import DataError
 from nlqmm._formula.curve import Curve
 from nlqmm._formula.structure import reads
@@ -224,8 +224,7 @@ def _subjects(frame: pd.DataFrame, labels: dict[str, pd.Index]) -> Indices:
     for name, known in labels.items():
         codes = np.full(len(frame), 0 if len(known) == 1 else -1)
         if name in frame.columns:
-            own, seen = levels_of(without_dots(column(frame, name)))
-            codes = np.append(match(seen, known), -1)[own]
+            codes = codes_among(without_dots(column(frame, name)), known)
         subject = np.where(np.minimum(subject, codes) < 0, -1, subject * len(known) + codes)
     return subject
 

@@ -5,8 +5,6 @@ the baseline. So it is shown neither the user's text nor the user's frame. It ex
 are written in placeholders and says how to code them, and its transforms are called directly.
 """
 
-from __future__ import annotations
-
 import re
 from functools import lru_cache
 from typing import Any
@@ -29,11 +27,6 @@ def term_variables(skeleton: str) -> list[tuple[int, ...]]:
     """Return the variables of each term, once the terms are expanded and some subtracted."""
     terms = [] if skeleton == "1" else _expand(skeleton)
     return [tuple(map(int, re.findall(r"v(\d+)", str(term)))) for term in terms]
-
-
-def used_variables(skeleton: str) -> set[int]:
-    """Return the variables that any term uses."""
-    return {at for term in term_variables(skeleton) for at in term}
 
 
 @lru_cache(maxsize=256)

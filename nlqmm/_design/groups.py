@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._data.frames import column
-from nlqmm._data.labels import levels_of, match
+from nlqmm._data.labels import codes_among, levels_of, match
 from nlqmm._design import estimability
 from nlqmm._errors import DataError
 from nlqmm._formula.clauses import Level
+from nlqmm._messages import listing
 from nlqmm._typing import Array, Indices
 
 
@@ -77,10 +78,10 @@ class Groups:
         """Add the clusters of some new rows, and return where the old ones now lie."""
         labels, codes = [], []
         for name, known in zip(self.columns, self.labels, strict=True):
-            own, seen = levels_of(column(frame, name))
+            seen = levels_of(column(frame, name))[1]
             both = [*known, *seen[match(seen, known) < 0]]
             labels.append(pd.Index(both, dtype=object, tupleize_cols=False))
-            codes.append(np.append(match(seen, labels[-1]), -1)[own])
+            codes.append(codes_among(frame[name], labels[-1]))
         old = self._keys
         if len(labels) > 1:
             old = _key(np.divmod(old, len(self.labels[1])), labels)
@@ -102,10 +103,7 @@ class Groups:
         columns = self.columns[:1] if outer else self.columns
         if not all(name in frame.columns for name in columns):
             return np.full(len(frame), -1, dtype=np.intp)
-        codes = []
-        for name, known in zip(columns, self.labels, strict=False):
-            own, seen = levels_of(column(frame, name))
-            codes.append(np.append(match(seen, known), -1)[own])
+        codes = [codes_among(column(frame, name), self.labels[k]) for k, name in enumerate(columns)]
         if len(codes) == 1:
             return codes[0]
         keys = _key(codes, self.labels)
@@ -114,7 +112,14 @@ class Groups:
 
     def per_unit(self, values: Array, cluster: Indices, what: str, advice: str) -> Array:
         """Return each unit's value, from row values (N,) that must be constant within it."""
-        return estimability.per_cluster(values, self.unit[cluster], self.units, what, advice)
+        own, unit = np.empty(len(self.units), dtype=values.dtype), self.unit[cluster]
+        own[unit] = values
+        if len(varying := np.unique(unit[own[unit] != values])):
+            raise DataError(
+                f"{what} must be constant within each cluster, but values vary within "
+                f"{len(varying)}: {listing(self.units[varying], 3)}. {advice}"
+            )
+        return own
 
 
 def _key(codes: Sequence[Indices], labels: Sequence[pd.Index]) -> Indices:

@@ -1,7 +1,5 @@
 """Find the doses that each row follows, as the terms of its sum."""
 
-from __future__ import annotations
-
 from functools import cache
 
 import numpy as np

@@ -1,13 +1,10 @@
 """A model: a specification joined to its data, with the labels that the problem lacks."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,14 +25,14 @@ from nlqmm._formula.clauses import Effects
 from nlqmm._formula.covariates import Covariates
 from nlqmm._typing import Array, Indices
 
+_DEFAULTS = {"group": None, "covariance": "diag", "weights": None, "missing": "drop"}
 
-@dataclass(frozen=True, eq=False)
-class NewRows:
-    """The ``rows`` of new data that are ``complete``, in their order; and the whole ``index``."""
+
+class NewRows(NamedTuple):
+    """The ``rows`` of new data that are ``complete``, in their order."""
 
     rows: Rows
     complete: Array
-    index: pd.Index
 
 
 class BuiltModel:
@@ -114,7 +111,7 @@ class BuiltModel:
             complete &= levels_of(series)[0] >= 0 if name in factors else ~np.isnan(numbers(series))
         x, values = design.read(frame if complete.all() else frame.take(np.flatnonzero(complete)))
         covariates = Covariates(tuple(x), dosed.history_at(complete))
-        return NewRows(design.rows(covariates, values, int(complete.sum())), complete, frame.index)
+        return NewRows(design.rows(covariates, values, int(complete.sum())), complete)
 
     def check_range(self, frame: pd.DataFrame) -> None:
         """Warn of rows that lie beyond the fitted values by more than half of their range."""
@@ -254,23 +251,17 @@ def build_model(
     *,
     fixed: Effects = None,
     random: Effects = None,
-    group: str | None = None,
-    covariance: str = "diag",
-    weights: str | None = None,
-    missing: str = "drop",
     start_names: Collection[str] = (),
     mixed: bool = True,
     definitions: Mapping[str, Any] | None = None,
-    **others: Any,
+    **options: Any,
 ) -> BuiltModel:
     """Build a nonlinear model from the arguments of `nlqmm.fit`.
 
     ``start_names`` may declare parameters. Unless ``mixed``, a group only defines clusters.
     ``definitions`` are an earlier curve's, for models that may not be registered in this process.
     """
-    frame = as_frame(data)
-    options = {"group": group, "covariance": covariance, "weights": weights, "missing": missing}
-    options |= others
+    frame, options = as_frame(data), _DEFAULTS | options
     spec = specification.nonlinear(
         formula, frame, fixed, random, options, start_names, mixed, definitions
     )
@@ -278,21 +269,11 @@ def build_model(
 
 
 def build_linear_model(
-    formula: str,
-    data: Any,
-    *,
-    random: str | Sequence[str] | None = "~ 1",
-    group: str | None = None,
-    covariance: str = "diag",
-    weights: str | None = None,
-    missing: str = "drop",
-    **others: Any,
+    formula: str, data: Any, *, random: Any = "~ 1", **options: Any
 ) -> BuiltModel:
     """Build a linear model from the arguments of `nlqmm.lqmm`."""
     frame = as_frame(data)
-    options = {"group": group, "covariance": covariance, "weights": weights, "missing": missing}
-    options |= others
-    return _build(specification.linear(formula, frame, random, options), frame)
+    return _build(specification.linear(formula, frame, random, _DEFAULTS | options), frame)
 
 
 def _build(spec: Specification, frame: pd.DataFrame) -> BuiltModel:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nlqmm._data.columns import numbers
 from nlqmm._design.censoring import at_limits
 from nlqmm._design.specification import Specification
 from nlqmm._typing import Array, Indices
@@ -59,11 +58,7 @@ class Rounding(NamedTuple):
         A limit that lies on the grid takes in all that rounds to it.
         """
         name, sides = spec.measured, np.zeros(len(y)) if sides is None else sides
-        values = (
-            at_limits(data, name, spec.arguments.get("censored"))
-            if sides.any()
-            else numbers(data[name])
-        )
+        values = at_limits(data, name, spec.arguments.get("censored") if sides.any() else None)
         frame = data[list(spec.response.columns)]
         ends = [
             spec.response.at(frame.assign(**{name: values + s * self.step / 2})) for s in (-1, 1)

@@ -1,8 +1,6 @@
 """What the user asked for, read and checked before any value in the data is looked at."""
 
-from __future__ import annotations
-
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -26,16 +24,15 @@ from nlqmm._formula.clauses import (
     column_name,
     covariance_name,
     level_text,
-    missing_rule,
     resolve_levels,
 )
 from nlqmm._formula.curve import Curve, compile_curve, scan_names
 from nlqmm._formula.lexer import split
-from nlqmm._formula.parser import Syntax, parse, split_formula
+from nlqmm._formula.parser import parse, split_formula
 from nlqmm._formula.registry import is_former, to_saved
 from nlqmm._formula.steps import named_steps
 from nlqmm._formula.structure import is_logarithm
-from nlqmm._formula.tree import CONSTANTS, Dosing
+from nlqmm._formula.tree import CONSTANTS
 from nlqmm._messages import listing, nearest
 
 _PREDICTOR = "phi"
@@ -155,7 +152,7 @@ def nonlinear(
 
     names, _ = scan_names(text, definitions)
     declared = [name for clause in fixed_clauses + random_clauses for name in clause.parameters]
-    declared += _started(start_names, names + tuple(_constants(parse(text))), frame)
+    declared += _started(start_names, names + _constants(text), frame)
     curve = compile_curve(text, declared + _in_slots(text, definitions, frame), definitions)
     _check_names(curve, declared, frame)
 
@@ -166,17 +163,10 @@ def nonlinear(
     arguments["fixed"] = [clause.text for clause in fixed_clauses] or None
     arguments["random"] = None if random is None else _texts(random_clauses, levels)
     intercepts = dict.fromkeys(curve.parameters, parse_terms("1"))
-    spec = Specification(
-        formula,
-        ColumnExpression.parse(response),
-        curve,
-        intercepts | _assign(fixed_clauses, curve.parameters, "fixed"),
-        _assign(_at_level(effects, levels, inner=True), curve.parameters, "random"),
-        False,
-        arguments,
-        levels,
-        _assign(_at_level(effects, levels, inner=False), curve.parameters, "random"),
-    )
+    terms = intercepts | _assign(fixed_clauses, curve.parameters, "fixed")
+    inner, outer = _by_level(effects, levels, curve.parameters)
+    left = ColumnExpression.parse(response)
+    spec = Specification(formula, left, curve, terms, inner, False, arguments, levels, outer)
     return _checked(spec, frame)
 
 
@@ -203,17 +193,10 @@ def linear(
     texts = _texts(effects, levels)
     arguments = _options(options, levels) | {"random": texts if texts[1:] else texts[0]}
     effects = [] if not levels and effects[0].terms == "1" else effects
-    spec = Specification(
-        formula,
-        ColumnExpression.parse(response),
-        compile_curve(_PREDICTOR, [_PREDICTOR]),
-        {_PREDICTOR: parse_terms(text)},
-        _assign(_at_level(effects, levels, inner=True), [_PREDICTOR], "random"),
-        True,
-        arguments,
-        levels,
-        _assign(_at_level(effects, levels, inner=False), [_PREDICTOR], "random"),
-    )
+    left, curve = ColumnExpression.parse(response), compile_curve(_PREDICTOR, [_PREDICTOR])
+    terms = {_PREDICTOR: parse_terms(text)}
+    inner, outer = _by_level(effects, levels, curve.parameters)
+    spec = Specification(formula, left, curve, terms, inner, True, arguments, levels, outer)
     return _checked(spec, frame)
 
 
@@ -246,7 +229,7 @@ def _options(options: Mapping[str, Any], levels: Sequence[Level]) -> dict[str, A
         "group": group,
         "covariance": covariance_name(options["covariance"]),
         "weights": column_name(options["weights"], "weights"),
-        "missing": missing_rule(options["missing"]),
+        "missing": check_choice("missing", options["missing"], ("drop", "raise")),
         **{name: value for name, value in optional.items() if value},
     }
 
@@ -262,10 +245,14 @@ def _scatter(value: object) -> str | None:
     )
 
 
-def _at_level(effects: Sequence[Clause], levels: Sequence[Level], *, inner: bool) -> list[Clause]:
-    if len(levels) < 2:
-        return list(effects) if inner else []
-    return [clause for clause in effects if levels[inner] in clause.levels]
+def _by_level(
+    effects: Sequence[Clause], levels: Sequence[Level], parameters: Sequence[str]
+) -> list[dict[str, Terms]]:
+    """Return the random terms of the innermost level, and those of the level above it."""
+    parts = [[each for each in effects if level in each.levels] for level in reversed(levels)]
+    return [
+        _assign(part, parameters, "random") for part in (parts if levels[1:] else [[*effects], []])
+    ]
 
 
 def _texts(effects: Sequence[Clause], levels: Sequence[Level]) -> list[str]:
@@ -296,11 +283,8 @@ def _in_slots(text: str, definitions: Mapping[str, Any] | None, frame: pd.DataFr
     return found
 
 
-def _constants(syntax: Syntax) -> Iterator[str]:
-    if syntax.kind == "name" and syntax.text in CONSTANTS:
-        yield syntax.text
-    for arg in syntax.args:
-        yield from _constants(arg)
+def _constants(text: str) -> tuple[str, ...]:
+    return tuple(name for name in parse(text).names(("name",)) if name in CONSTANTS)
 
 
 def _check_names(curve: Curve, declared: Sequence[str], frame: pd.DataFrame) -> None:
@@ -319,7 +303,11 @@ def _check_names(curve: Curve, declared: Sequence[str], frame: pd.DataFrame) -> 
     inside, folded = curve.dosing.columns if curve.dosing else {}, {str(n).upper() for n in frame}
     absent = [name for name in curve.covariates if name not in frame and name not in inside]
     if curve.dosing is not None:
-        _check_dosing(curve.dosing, curve.covariates)
+        if curve.dosing.since not in curve.covariates:
+            raise SpecificationError(
+                f"The curve inside superpose does not use the time, {curve.dosing.time!r}. If the "
+                "columns have other names, give them: superpose(curve, amount, time)."
+            )
         known = folded | {"DUR", "RATE", curve.dosing.time.upper(), curve.dosing.amount.upper()}
         absent += [name for name in inside.values() if name.upper() not in known]
     for name in absent:
@@ -329,14 +317,6 @@ def _check_names(curve: Curve, declared: Sequence[str], frame: pd.DataFrame) -> 
         raise SpecificationError(
             f"The curve {curve.text!r} has no parameters. Write them into it and name them in "
             "fixed= or start=; for a linear model, use nlqmm.lqmm."
-        )
-
-
-def _check_dosing(dosing: Dosing, covariates: Sequence[str]) -> None:
-    if dosing.since not in covariates:
-        raise SpecificationError(
-            f"The curve inside superpose does not use the time, {dosing.time!r}. If the columns "
-            "have other names, give them: superpose(curve, amount, time)."
         )
 
 
@@ -384,7 +364,7 @@ def _checked(spec: Specification, frame: pd.DataFrame) -> Specification:
         )
     expressions = [spec.response, *(variable.argument for variable in spec.variables)]
     for curve in [spec.curve, *(each.curve for each in expressions if each.curve)]:
-        for name in _constants(parse(curve.text)):
+        for name in _constants(curve.text):
             if name in frame:
                 raise SpecificationError(
                     f"{name} is both a constant and a column of the data. Write `{name}` in "

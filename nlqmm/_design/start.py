@@ -1,7 +1,5 @@
 """The user's ``start``, matched to a model's coefficients."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 

@@ -1,13 +1,11 @@
 """The grammar of the right side of a linear formula, such as ``Year * Variety - 1``."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
-from nlqmm._design.formulaic_compat import MAX_ORDER, used_variables
+from nlqmm._design.formulaic_compat import MAX_ORDER, term_variables
 from nlqmm._design.variables import Variable, parse_variable
 from nlqmm._errors import FormulaError
 from nlqmm._formula.lexer import outside
@@ -50,7 +48,7 @@ def parse_terms(text: str) -> Terms:
     if reader.next:
         raise reader.unexpected()
     skeleton = " ".join(reader.skeleton)
-    used = used_variables(skeleton)
+    used = {at for term in term_variables(skeleton) for at in term}
     variables = {at: each for at, each in reader.variables.values() if at in used}
     return Terms(text, skeleton, variables)
 

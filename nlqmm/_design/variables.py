@@ -144,17 +144,14 @@ def parse_variable(text: str) -> Variable:
     options = _options(label, rest, (_FACTORS | _TRANSFORMS)[name])
     if name in _TRANSFORMS:
         return Variable(label, _expression(first), name, options)
-    if name == "relevel" and _call(first)[0] in ("factor", "as.factor", "C"):
+    holds = {"relevel": ("factor", "as.factor", "C"), "C": ("factor", "as.factor")}
+    if _call(first)[0] in holds.get(name, ()):
         inner = parse_variable(first)
         if "baseline" in options:
+            own = options["baseline"]
+            own = own._replace(as_in_r=own.as_in_r or name == "relevel", of_used_levels=True)
             # A position would count from the inner baseline, so there it is left as a label.
-            own = options["baseline"]._replace(as_in_r=True, of_used_levels=True)
             options["baseline"] = Baseline(own.label) if "baseline" in inner.options else own
-        return Variable(label, inner.argument, "factor", inner.options | options)
-    if name == "C" and _call(first)[0] in ("factor", "as.factor"):
-        inner = parse_variable(first)
-        if "baseline" in options:
-            options["baseline"] = options["baseline"]._replace(of_used_levels=True)
         return Variable(label, inner.argument, "factor", inner.options | options)
     return Variable(label, _expression(first), "factor", options)
 

@@ -1,7 +1,5 @@
 """Read the many spellings of ``fixed``, ``random``, ``group`` and the other options."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Mapping, Sequence, ValuesView
 from typing import NamedTuple, TypeAlias
@@ -135,13 +133,6 @@ def covariance_name(value: object) -> str:
             return name
     choices = ", ".join(f"{name!r} (or {alias!r})" for name, alias in _COVARIANCES.items())
     raise SpecificationError(f"covariance must be one of {choices}, not {value!r}.")
-
-
-def missing_rule(value: object) -> str:
-    """Check the ``missing`` argument."""
-    if not isinstance(value, str) or value not in ("drop", "raise"):
-        raise SpecificationError(f"missing must be 'drop' or 'raise', not {value!r}.")
-    return value
 
 
 def _from_item(name: object, terms: object, argument: str) -> str:

@@ -38,9 +38,7 @@ class Terms:
     def followed_by(self, other: Self) -> Self:
         """Return the terms of these rows and then of the other's."""
         shift = 0 if other.table is self.table else self.table.shape[1]
-        table = (
-            np.hstack([self.table, other.table]) if other.table is not self.table else self.table
-        )
+        table = self.table if other.table is self.table else np.hstack([self.table, other.table])
         first = np.concatenate([self.first, other.first + shift])
         return type(self)(table, first, np.concatenate([self.count, other.count]))
 
@@ -58,9 +56,8 @@ class Terms:
             width = int(count[waiting[0]])
             rows, waiting = np.split(waiting, [max(_BLOCK // (width * nodes), 1)])
             slots = np.arange(width)[:, None]
-            *columns, weights = self.table[
-                :, first[rows] + np.minimum(slots, count[rows] - 1), None
-            ]
+            places = first[rows] + np.minimum(slots, count[rows] - 1)
+            *columns, weights = self.table[:, places, None]
             yield Block(rows, columns, weights * (slots < count[rows])[..., None])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -94,11 +91,8 @@ class History:
     def followed_by(self, other: Self) -> Self:
         """Return that of these rows and then of the other's."""
         last = (np.append(getattr(self, k), getattr(other, k)) for k in ("since", "amount", "gap"))
-        single, series = (
-            self.single.followed_by(other.single),
-            self.series.followed_by(other.series),
-        )
-        return type(self)(single, series, *last)
+        single = self.single.followed_by(other.single)
+        return type(self)(single, self.series.followed_by(other.series), *last)
 
 
 @dataclass(frozen=True, eq=False)

@@ -72,6 +72,13 @@ class Syntax:
     keywords: tuple[str, ...] = ()
     depth: int = 1
 
+    def names(self, kinds: tuple[str, ...] = ("name", "quoted")) -> Iterator[str]:
+        """Yield the names that it holds, in order."""
+        if self.kind in kinds:
+            yield self.text
+        for arg in self.args:
+            yield from arg.names(kinds)
+
 
 class _Token(NamedTuple):
     kind: str

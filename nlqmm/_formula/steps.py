@@ -1,10 +1,10 @@
 """The named steps of a curve, as ``where=`` gives them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 from nlqmm._errors import FormulaError
 from nlqmm._formula.definitions import Definition
-from nlqmm._formula.parser import Syntax, is_name, parse
+from nlqmm._formula.parser import is_name, parse
 from nlqmm._formula.tree import CONSTANTS
 from nlqmm._messages import listing, nearest
 
@@ -25,8 +25,8 @@ def named_steps(where: object, curve: str) -> dict[str, Definition]:
         )
     if len(where) > MAX_STEPS:
         raise FormulaError(f"where= has {len(where):,} steps, and the limit is {MAX_STEPS:,}.")
-    order, uses = list(where), {name: set(_names(parse(text))) for name, text in where.items()}
-    needed = set(_names(parse(curve))).union(*uses.values())
+    order, uses = list(where), {name: set(parse(text).names()) for name, text in where.items()}
+    needed = set(parse(curve).names()).union(*uses.values())
     for at, name in enumerate(order):
         if ahead := [each for each in order[at:] if each in uses[name]]:
             raise FormulaError(
@@ -40,10 +40,3 @@ def named_steps(where: object, curve: str) -> dict[str, Definition]:
                 f"{nearest(name, needed - set(order))}Use it or remove it."
             )
     return {name: Definition((), (), text) for name, text in where.items()}
-
-
-def _names(syntax: Syntax) -> Iterator[str]:
-    if syntax.kind in ("name", "quoted"):
-        yield syntax.text
-    for arg in syntax.args:
-        yield from _names(arg)

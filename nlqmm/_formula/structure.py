@@ -68,17 +68,22 @@ def reads(node: Node, names: Set[str], known: Mapping[str, Array]) -> Array | bo
     return reduce(np.logical_or, each)
 
 
+def linear_arguments(node: Node, names: Set[str]) -> list[bool] | None:
+    """Mark the arguments in which an operation is linear, unless another holds a name."""
+    holds = [bool(arg.names & names) for arg in node.args]
+    if node.op in ("+", "-", "neg"):
+        return [True] * len(holds)
+    if node.op == "_ifelse" and not holds[0]:
+        return [False, True, True]
+    return (
+        holds if (node.op == "*" and not all(holds)) or (node.op == "/" and not holds[1]) else None
+    )
+
+
 def _is_linear(node: Node, names: Set[str]) -> bool:
     if node.op == "name" or not node.names & names:
         return True
-    holds = [bool(arg.names & names) for arg in node.args]
-    allowed = (
-        node.op in ("+", "-", "neg")
-        or (node.op == "*" and not all(holds))
-        or (node.op == "/" and not holds[1])
-        or (node.op == "_ifelse" and not holds[0])
-    )
-    return allowed and all(_is_linear(arg, names) for arg in node.args)
+    return bool(linear_arguments(node, names)) and all(_is_linear(a, names) for a in node.args)
 
 
 def solve_for(op: str, side: int, result: Array, other: Array) -> Array:
@@ -101,10 +106,8 @@ def unwrap(tree: Node, y: Array, known: Mapping[str, Array]) -> list[tuple[Node,
             tree, y = tree.args[0], INVERSES[tree.op](y)
         elif tree.op in ("+", "-", "*", "/") and sum(unknown) == 1:
             side = unknown.index(True)
-            tree, y = (
-                tree.args[side],
-                solve_for(tree.op, side, y, tree.args[1 - side].evaluate(known)),
-            )
+            other = tree.args[1 - side].evaluate(known)
+            tree, y = tree.args[side], solve_for(tree.op, side, y, other)
         else:
             return layers
         layers.append((tree, y))

@@ -1,15 +1,14 @@
 """Sum a one-dose curve over a row's earlier doses, with a regular series in closed form."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from nlqmm._formula.covariates import History
 from nlqmm._formula.function import Function
+from nlqmm._formula.structure import linear_arguments
 from nlqmm._formula.tree import Dosing, Expander, Node, Use, apply, leaf
 from nlqmm._typing import Array
 
@@ -100,7 +99,6 @@ def _series(node: Node, time: str, uses: Mapping[Node, Use]) -> Node | None:
     It has one if it is linear in the compartment models, and in exponentials of the time.
     """
     n, ii = map(leaf, _SERIES)
-    timed = [time in arg.names for arg in node.args]
     if time not in node.names:
         return _written("n*a", n=n, a=node)
     if (use := uses.get(node)) and use.model.series:
@@ -114,31 +112,22 @@ def _series(node: Node, time: str, uses: Mapping[Node, Use]) -> Node | None:
         return _written(use.model.series, **scope)
     if node.op == "exp" and (pace := _slope(node.args[0], time)) is not None:
         return _written("a*expm1(n*ii*b)/expm1(ii*b)", a=node, b=pace, n=n, ii=ii)
-    if node.op in ("+", "-", "neg"):
-        timed = [True] * len(timed)
-    elif node.op == "_ifelse" and not timed[0]:
-        timed = [False, True, True]
-    elif not _is_multiple(node, timed):
-        return None
-    args = [_series(a, time, uses) if own else a for a, own in zip(node.args, timed, strict=True)]
-    return None if None in args else apply(node.op, [arg for arg in args if arg])
+    return _through(node, time, lambda arg: _series(arg, time, uses))
 
 
 def _slope(node: Node, time: str) -> Node | None:
     """Return the node's slope in time, if it is linear in it."""
     if node.op == "name" or time not in node.names:
         return Node("number", constant=float(node.name == time))
-    timed = [time in arg.names for arg in node.args]
-    if node.op in ("+", "-", "neg"):
-        timed = [True] * len(timed)
-    elif not _is_multiple(node, timed):
+    return _through(node, time, lambda arg: _slope(arg, time))
+
+
+def _through(node: Node, time: str, rule: Callable[[Node], Node | None]) -> Node | None:
+    """Apply a linear rule to the arguments of an operation, if that is linear in the timed ones."""
+    if (linear := linear_arguments(node, {time})) is None:
         return None
-    args = [_slope(a, time) if own else a for a, own in zip(node.args, timed, strict=True)]
+    args = [rule(arg) if own else arg for arg, own in zip(node.args, linear, strict=True)]
     return None if None in args else apply(node.op, [arg for arg in args if arg])
-
-
-def _is_multiple(node: Node, timed: list[bool]) -> bool:
-    return (node.op == "*" and not all(timed)) or (node.op == "/" and not timed[1])
 
 
 def _written(text: str, /, **scope: Node) -> Node:

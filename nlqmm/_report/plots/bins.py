@@ -1,7 +1,5 @@
 """Bins along the horizontal axis, and weighted summaries within them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any

@@ -1,20 +1,15 @@
 """The panels of a plot, with their titles, caption and legend."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from nlqmm._errors import SpecificationError
 from nlqmm._report.plots import legend
 from nlqmm._report.plots.overlay import Key, Layer, merged, record_of
-from nlqmm._report.plots.style import LITERAL, lines, unless_set
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from nlqmm._report.plots.style import LITERAL, Axes, lines, unless_set
 
 
 class Canvas:
@@ -184,10 +179,10 @@ def _columns(count: int) -> int:
 
 
 def _given(ax: Any, count: int, each: str) -> list[Axes]:
-    from matplotlib.axes import Axes
+    from matplotlib import axes as classes
 
     axes = list(np.ravel(np.asarray(ax, dtype=object)))
-    if not all(isinstance(one, Axes) for one in axes):
+    if not all(isinstance(one, classes.Axes) for one in axes):
         raise SpecificationError(
             f"ax must be a matplotlib Axes or an array of them, not {type(ax).__name__}."
         )

@@ -1,9 +1,7 @@
 """The visual predictive check."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,13 +17,10 @@ from nlqmm._report.plots import covariates
 from nlqmm._report.plots.bins import averages, bin_rows, centiles, check_bins
 from nlqmm._report.plots.canvas import Canvas
 from nlqmm._report.plots.legend import labelled
-from nlqmm._report.plots.log_axes import LogAxes
+from nlqmm._report.plots.log_axes import LogAxes, Scales
 from nlqmm._report.plots.observations import CENSORED, Observations, censored_keys, points
-from nlqmm._report.plots.style import GREY, colours, key, require_matplotlib
+from nlqmm._report.plots.style import GREY, Axes, colours, key, require_matplotlib
 from nlqmm._typing import Array, Indices
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _BLOCK_VALUES = 2_000_000  # rows times simulations that are held in memory at once
 _MOST_STUDIES = 100_000
@@ -34,31 +29,28 @@ _OUTSIDE: dict[str, Any] = {"marker": "o", "markersize": 11, "fillstyle": "none"
 
 def plot_check(
     results: Sequence[FitView],
-    x: str | None = None,
-    *,
-    by: str | Sequence[str] | None = None,
-    bins: int | Sequence[float] | None = None,
-    n: int = 500,
-    seed: int = 0,
-    alpha: float = 0.05,
-    logx: bool = False,
-    logy: bool = False,
-    back_transform: bool = False,
-    corrected: bool = False,
-    ax: Any = None,
+    x: str | None,
+    by: str | Sequence[str] | None,
+    bins: int | Sequence[float] | None,
+    n: int,
+    seed: int,
+    alpha: float,
+    corrected: bool,
+    scales: Scales,
+    ax: Any,
 ) -> Any:
     """Draw observed centiles against simulated ones; see ``Reports.plot_check``."""
     require_matplotlib()
     alpha, seed = check_alpha(alpha), check_whole("seed", seed, 0)
     n = check_whole("n", n, 2, _MOST_STUDIES)
     first, model = results[0], results[0].model
-    forecaster = Forecaster(first.analysis, "plot_check", back_transform)
+    forecaster = Forecaster(first.analysis, "plot_check", scales.back_transform)
     name = covariates.main_covariate(model) if x is None else x
     if name is None:
         raise SpecificationError("The model has no covariate to bin by. Name a column as x.")
     covariates.require(name, model.data.columns, "x", "a column of the data")
-    along, seen = covariates.Abscissa.of(model, name), Observations(model, back_transform)
-    logs, factor = LogAxes(along, seen, logx, logy), along.levels is not None
+    along, seen = covariates.Abscissa.of(model, name), Observations(model, scales.back_transform)
+    logs, factor = LogAxes(along, seen, scales), along.levels is not None
     split = covariates.names_in(by)
     groups, binned = _binned(along, covariates.groups(model, split, name), bins, logs.x)
 

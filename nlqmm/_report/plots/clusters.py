@@ -1,8 +1,6 @@
 """A panel for each cluster."""
 
-from __future__ import annotations
-
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,7 @@ from nlqmm._inference.targets import INNERMOST
 from nlqmm._inference.view import FitView
 from nlqmm._report.plots import covariates, regimens
 from nlqmm._report.plots.canvas import Canvas
-from nlqmm._report.plots.log_axes import LogAxes
+from nlqmm._report.plots.log_axes import LogAxes, Scales
 from nlqmm._report.plots.observations import Observations, censored_keys
 from nlqmm._report.plots.style import GREY, colours, key, require_matplotlib
 
@@ -25,14 +23,7 @@ _LOT = 2000  # rows that are predicted at once, as each may follow many doses
 
 
 def plot_clusters(
-    results: Sequence[FitView],
-    x: str | None = None,
-    *,
-    clusters: Sequence[Hashable] | None = None,
-    logx: bool = False,
-    logy: bool = False,
-    back_transform: bool = False,
-    ax: Any = None,
+    results: Sequence[FitView], x: str | None, clusters: Any, scales: Scales, ax: Any
 ) -> Any:
     """Draw each cluster's data and curves; see ``Reports.plot_clusters``."""
     require_matplotlib()
@@ -40,8 +31,8 @@ def plot_clusters(
     if model.group is None:
         raise SpecificationError("This fit has no clusters. Fit it with group=, or use plot().")
     along = covariates.curve_abscissa(model, doses.time if doses and x is None else x)
-    seen = Observations(model, back_transform)
-    logs = LogAxes(along, seen, logx, logy)
+    seen = Observations(model, scales.back_transform)
+    logs = LogAxes(along, seen, scales)
     chosen = _choose(model, clusters)
     cluster = model.to_user(model.problem.cluster)
     members = [np.flatnonzero(cluster == code) for code in chosen]

@@ -1,7 +1,5 @@
 """The path to the estimates."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,7 +28,7 @@ _MARKERS = "osD^v"
 _REPORTED: dict[str, Any] = {"color": GREY, "linewidth": 0.8}
 
 
-def plot_convergence(results: Sequence[FitView], *, ax: Any = None) -> Any:
+def plot_convergence(results: Sequence[FitView], *, ax: Any) -> Any:
     """Draw the log-likelihood step by step; see ``Reports.plot_convergence``."""
     require_matplotlib()
     from matplotlib.ticker import MaxNLocator

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,8 @@ from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
 from nlqmm._messages import listing, nearest
 from nlqmm._report import escape
-from nlqmm._report.plots.style import LITERAL
+from nlqmm._report.plots.style import LITERAL, Axes
 from nlqmm._typing import Array, Indices
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MOST_PANELS = 48
 

@@ -1,9 +1,7 @@
 """Fitted curves over the data."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,14 +14,11 @@ from nlqmm._report.digits import confidence
 from nlqmm._report.plots import covariates, regimens
 from nlqmm._report.plots.canvas import Canvas
 from nlqmm._report.plots.legend import labelled
-from nlqmm._report.plots.log_axes import LogAxes
+from nlqmm._report.plots.log_axes import LogAxes, Scales
 from nlqmm._report.plots.observations import Observations, censored_keys
 from nlqmm._report.plots.overlay import Key
-from nlqmm._report.plots.style import GREY, colours, dash, key, require_matplotlib
+from nlqmm._report.plots.style import GREY, Axes, colours, dash, key, require_matplotlib
 from nlqmm._typing import Array, Indices
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class _FittedCurves:
@@ -77,31 +72,28 @@ class _Centiles:
 
 def plot_curves(
     results: Sequence[FitView],
-    x: str | None = None,
-    *,
-    by: str | Sequence[str] | None = None,
-    bands: bool | None = None,
-    alpha: float = 0.05,
-    population: bool = False,
-    logx: bool = False,
-    logy: bool = False,
-    back_transform: bool = False,
-    adjust: bool = True,
-    ax: Any = None,
+    x: str | None,
+    by: str | Sequence[str] | None,
+    bands: bool | None,
+    alpha: float,
+    population: bool,
+    adjust: bool,
+    scales: Scales,
+    ax: Any,
 ) -> Any:
     """Draw the curves of a typical cluster or of the population; see ``Reports.plot``."""
     require_matplotlib()
     check_alpha(alpha)
     first, model = results[0], results[0].model
-    seen = Observations(model, back_transform)
+    seen = Observations(model, scales.back_transform)
     centiles_already = not model.random_names and first.tau and first.fit.estimate.full is None
     source: _Centiles | _FittedCurves
     if check_flag("population", population) and not centiles_already:
-        source = _Centiles(results, back_transform, adjust)
+        source = _Centiles(results, scales.back_transform, adjust)
     else:
         source = _FittedCurves(results, seen)
     along = covariates.curve_abscissa(model, x)
-    logs = LogAxes(along, seen, logx, logy)
+    logs = LogAxes(along, seen, scales)
     split = covariates.names_in(by)
     groups = covariates.groups(model, split, along.name)
     read = dict.fromkeys([*source.columns, *seen.columns])

@@ -1,16 +1,11 @@
 """A legend of literal labels, which takes in the caller's own entries."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from nlqmm._report import escape
 from nlqmm._report.plots.overlay import Key, record_of
-from nlqmm._report.plots.style import LITERAL, unless_set
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from nlqmm._report.plots.style import LITERAL, Axes, unless_set
 
 _OURS = "nlqmm_labelled"
 

@@ -1,10 +1,8 @@
 """Log axes that keep a zero, beyond a marked break."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,26 +11,32 @@ from nlqmm._errors import SpecificationError
 from nlqmm._report.plots.covariates import Abscissa
 from nlqmm._report.plots.observations import Observations
 from nlqmm._report.plots.overlay import record_of
+from nlqmm._report.plots.style import Axes
 from nlqmm._typing import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _ZERO_ROOM = 0.13  # the stretch from zero to the logarithmic part, as a share of that part
 _MARGIN = 0.04
 _OVERHANG = 0.2  # how far below the data a curve may stretch the axis, as a share of their range
 
 
+class Scales(NamedTuple):
+    """The user's choice of log axes, and of the measured column's units."""
+
+    logx: bool
+    logy: bool
+    back_transform: bool
+
+
 class LogAxes:
     """The axes that are to be logarithmic. Making this checks that they can be."""
 
-    def __init__(self, along: Abscissa, seen: Observations, logx: bool, logy: bool) -> None:
-        self.x, self._values = check_flag("logx", logx), {}
+    def __init__(self, along: Abscissa, seen: Observations, scales: Scales) -> None:
+        self.x, self._values = check_flag("logx", scales.logx), {}
         if self.x:
             if along.levels is not None:
                 raise SpecificationError(f"logx needs numbers, and {along.name!r} is a factor.")
             self._values["x"] = _checked("logx", along.name, along.values, "")
-        if check_flag("logy", logy):
+        if check_flag("logy", scales.logy):
             advice = " Add back_transform=True for the measured units." if seen.transformed else ""
             self._values["y"] = _checked("logy", seen.name, seen.values, advice)
 

@@ -1,11 +1,9 @@
 """The rows as a plot shows them: in which units, and which of them are censored."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +15,8 @@ from nlqmm._inference.view import FitView
 from nlqmm._report import wording
 from nlqmm._report.digits import short
 from nlqmm._report.plots.overlay import Key
-from nlqmm._report.plots.style import GREY, key
+from nlqmm._report.plots.style import GREY, Axes, key
 from nlqmm._typing import Array, Indices
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # A triangle points to where the true value lies.
 CENSORED = {1: ("v", "censored: at or below"), -1: ("^", "censored: at or above")}
@@ -112,11 +107,7 @@ def points(ax: Axes, x: Array, y: Array, sides: Array, colour: Any = GREY, **sty
     ax.scatter(x[seen], y[seen], s=size, color=colour, alpha=opacity, linewidths=0, **style)
     for side, (marker, _) in CENSORED.items():
         if (at := sides == side).any():
-            hollow: dict[str, Any] = style | {
-                "facecolors": "none",
-                "edgecolors": [colour],
-                "linewidths": 0.9,
-            }
+            hollow = {"facecolors": "none", "edgecolors": [colour], "linewidths": 0.9} | style
             ax.scatter(x[at], y[at], s=2.2 * size, marker=marker, **hollow)
 
 

@@ -1,13 +1,10 @@
 """What earlier plots drew on an Axes, so that several fits and the caller can share it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from nlqmm._report.plots.style import Axes
 
 # A legend's handle, with its label.
 Key: TypeAlias = tuple[Any, str]

@@ -1,10 +1,8 @@
 """Plots of what was estimated: coefficients and random effects."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,22 +15,15 @@ from nlqmm._report.digits import confidence, short
 from nlqmm._report.plots.canvas import Canvas
 from nlqmm._report.plots.covariates import require, show
 from nlqmm._report.plots.overlay import record_of
-from nlqmm._report.plots.style import GREY, LITERAL, colours, key, require_matplotlib
+from nlqmm._report.plots.style import GREY, LITERAL, Axes, colours, key, require_matplotlib
 from nlqmm._typing import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_LABELS = 60
 _LEVELS_FOR_A_BAND = 5
 
 
 def plot_coefficients(
-    results: Sequence[FitView],
-    names: str | Sequence[str] | None = None,
-    *,
-    alpha: float = 0.05,
-    ax: Any = None,
+    results: Sequence[FitView], names: str | Sequence[str] | None, *, alpha: float, ax: Any
 ) -> Any:
     """Draw coefficients against τ; see ``Reports.plot_coefficients``."""
     require_matplotlib()
@@ -74,7 +65,7 @@ def plot_coefficients(
     return canvas.drawn()
 
 
-def plot_random_effects(results: Sequence[FitView], *, alpha: float = 0.05, ax: Any = None) -> Any:
+def plot_random_effects(results: Sequence[FitView], *, alpha: float, ax: Any) -> Any:
     """Draw a caterpillar for each random effect; see ``Reports.plot_random_effects``."""
     require_matplotlib()
     check_alpha(alpha)

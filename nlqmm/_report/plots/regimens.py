@@ -15,13 +15,13 @@ from nlqmm._inference.view import FitView
 from nlqmm._report.plots import covariates
 from nlqmm._report.plots.observations import Observations
 from nlqmm._report.plots.overlay import Key
-from nlqmm._report.plots.style import key
+from nlqmm._report.plots.style import Axes, key
 from nlqmm._typing import Array, Indices
 
 _DOSE: dict[str, Any] = {"color": "k", "marker": "|", "markersize": 9, "linestyle": "none"}
 
 
-def mark_doses(ax: Any, times: Array) -> list[Key]:
+def mark_doses(ax: Axes, times: Array) -> list[Key]:
     """Put a tick for each dose along the foot of a panel, and return the legend's entry."""
     ax.plot(times, np.full(len(times), 0.02), transform=ax.get_xaxis_transform(), **_DOSE)
     return [(key(**_DOSE), "dose")]

@@ -1,14 +1,12 @@
 """Residuals, and the share of rows below the curve."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nlqmm._design.model import BuiltModel
-from nlqmm._inference.targets import INNERMOST, depth_of
+from nlqmm._inference.targets import depth_of
 from nlqmm._inference.view import FitView
 from nlqmm._report import wording
 from nlqmm._report.plots import covariates
@@ -34,9 +32,7 @@ class _Below(NamedTuple):
     expected: bool = False
 
 
-def plot_residuals(
-    results: Sequence[FitView], x: str | None = None, *, level: int = INNERMOST, ax: Any = None
-) -> Any:
+def plot_residuals(results: Sequence[FitView], x: str | None, *, level: int, ax: Any) -> Any:
     """Draw the residuals along a column; see ``Reports.plot_residuals``."""
     require_matplotlib()
     model = results[0].model

@@ -1,13 +1,16 @@
 """Colours, literal text and the settings that the caller may have changed."""
 
-from __future__ import annotations
-
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nlqmm._report.table import wrap
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any
 
 # Text properties under which a label is never read as mathematics or TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
