@@ -166,6 +166,22 @@ def test_doubts_get_a_warning(change, options, message):
         build_model(ORAL, change(EVENTS), **{"group": "ID"} | options)
 
 
+def test_following_the_advice_gives_the_right_sums_and_no_warning():
+    rows = table(dose(0, 4), *samples(1, 3), dose(4, 6), *samples(5, 9))
+    infusion = "DV ~ superpose(SSinfusion1(AMT, TINF, TIME, lCl, lV))"
+    assert_allclose(sums(rows.assign(TINF=2), infusion), [2, 4, 7, 10])
+    routes = "DV ~ superpose(ifelse(CMT == 1, 1, 0.5)*SSbolus1(AMT, TIME, lCl, lV))"
+    assert_allclose(sums(rows.assign(CMT=1 + (rows.TIME == 4)), routes), [4, 4, 7, 7])
+    ignored = rows.drop(columns="EVID").fillna({"DV": 1}).assign(MDV=rows.EVID)
+    assert_allclose(sums(ignored), [4, 4, 10, 10])
+    placebo = pd.concat([rows.assign(ID=1), rows.assign(ID=2, AMT=0)])
+    assert_allclose(sums(placebo, group="ID"), [4, 4, 10, 10, 0, 0, 0, 0])
+    occasions = pd.concat([rows[:3].assign(OCC=1), rows.drop([1, 2]).assign(OCC=2)])
+    both = pd.concat([occasions.assign(ID=k) for k in (1, 2)])
+    model = build_model(BOLUS, both, group="ID/OCC")
+    assert_allclose(model.problem.predict(np.array([-60.0, 0.0])), [4, 4, 10, 10] * 2)
+
+
 def test_a_covariate_may_change_at_a_reset():
     later = EVENTS.TIME >= 48
     events = EVENTS.assign(

@@ -107,7 +107,7 @@ def points(ax: Axes, x: Array, y: Array, sides: Array, colour: Any = GREY, **sty
     ax.scatter(x[seen], y[seen], s=size, color=colour, alpha=opacity, linewidths=0, **style)
     for side, (marker, _) in CENSORED.items():
         if (at := sides == side).any():
-            hollow = {"facecolors": "none", "edgecolors": [colour], "linewidths": 0.9} | style
+            hollow = style | {"facecolors": "none", "edgecolors": [colour], "linewidths": 0.9}
             ax.scatter(x[at], y[at], s=2.2 * size, marker=marker, **hollow)
 
 
