@@ -29,6 +29,10 @@ class Forecasts(Results):
         few clusters it is also widened for the error of the estimates. Forecasts are
         deterministic, and those of different levels never cross.
 
+        With ``correlation=``, it also uses how far the cluster's neighbouring rows lie off its
+        curve. A new row may come after them, before them or in between. At a measured time it is
+        a repeat, which differs from that measurement only by the nugget.
+
         Parameters
         ----------
         newdata : DataFrame or dict of arrays, optional
@@ -113,7 +117,8 @@ class Forecasts(Results):
     ) -> pd.Series:
         """Return the centile at which each measurement lies, as on a growth chart.
 
-        It runs from 0 to 1, as τ does: a measurement on the 0.9 `forecast` gets 0.9.
+        It runs from 0 to 1, as τ does: a measurement on the 0.9 `forecast` gets 0.9. A
+        rounded measurement is taken at its recorded value.
 
         Parameters
         ----------
@@ -143,9 +148,11 @@ class Forecasts(Results):
     ) -> pd.DataFrame:
         """Draw new responses for new clusters, from the model at its estimates.
 
-        Rows with the same label in the group column share their random effects. Without that
-        column each row is a cluster. The values are not censored, nor corrected to the data as
-        `forecast` is. Effects at which the curve is undefined are drawn again.
+        Rows with the same label in the group column share their random effects. With
+        ``correlation=``, their errors are correlated too. Without that column each row is a
+        cluster. The values are not censored, nor corrected to the data as `forecast` is. If the
+        data are coarsely rounded, so are they. Effects at which the curve is undefined are drawn
+        again.
 
         Parameters
         ----------

@@ -257,6 +257,31 @@ class Reports(Results):
         """
         return plots.plot_residuals(self._views, x, level=level, ax=ax)
 
+    def plot_acf(self, lags: int = 10, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Draw the correlation of the innovations by lag, as nlme's ``ACF`` does for residuals.
+
+        A row's innovation is its distance, in SDs, from the forecast that its cluster's earlier
+        rows give. If the model is right, innovations are uncorrelated, and lie in the band.
+        Otherwise try ``correlation=``. It needs ``method="calibrated"`` or `nlqmm.nlme`.
+
+        Rows are in the order of the column in ``correlation=``, or else of the covariate that
+        varies most within clusters. Censored rows are left out.
+
+        Parameters
+        ----------
+        lags : int, default 10
+            The largest lag, in rows.
+        alpha : float, default 0.05
+            The band has level ``1 - alpha`` at each lag.
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Axes
+        """
+        return plots.plot_acf(self._views, lags, alpha, ax)
+
     def plot_random_effects(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Draw the clusters' predicted random effects in order, a panel for each effect.
 

@@ -140,7 +140,8 @@ def cross_validate(
     Fits whose left sides differ, such as ``conc`` and ``log(conc)``, are scored in the units of the
     measured column. A prediction beyond a limit of measurement is scored at the limit, and its row
     is left out of ``share_below``. Fits that differ in their limits are all scored at the
-    narrowest, and fits that differ in their weights are scored without any.
+    narrowest, and fits that differ in their weights are scored without any. For a calibrated fit
+    of a coarsely rounded response, ``share_below`` is that of the values before rounding.
 
     Examples
     --------

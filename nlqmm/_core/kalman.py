@@ -30,7 +30,8 @@ class Chain:
         The SD of each row's forecast, and its logarithm's slopes in the process's parameters.
     moves, by_moves : (N, 2, 3) and (N, P, 2, 3) arrays
         From a row's forecast states and what it passes on, to the next row's; and the slopes.
-    trust : (N,) array
+    gain, trust : (N, 2) and (N,) arrays
+        How what a row passes on moves its own states, and how far it is believed.
     """
 
     def __init__(self, problem: Problem, process: Process) -> None:
@@ -46,7 +47,7 @@ class Chain:
         back = np.argsort(order)
         moves = np.concatenate([onward, onward @ gain[..., None]], axis=3)[back]
         self.moves, self.by_moves = np.ascontiguousarray(moves[:, 0].real), moves.imag / _TINY
-        self.sd = np.sqrt(variance[back, 0].real)
+        self.sd, self.gain = np.sqrt(variance[back, 0].real), gain[back, 0].real
         self.by_log_sd = variance[back].imag / (2 * _TINY * self.sd[:, None] ** 2)
 
     def _run(self, inputs: Array, feedback: Array | float) -> Array:
@@ -85,20 +86,6 @@ class Chain:
             changes.append((moved.innovations(series) * ratio - self.innovations(series)) / 1e-4)
         return np.einsum("ank,bnk,n->ab", changes, changes, weights) / 4
 
-    def given(self, scores: Array, cluster: int, times: Array) -> tuple[Array, Array]:
-        """Return the mean (T, K) and SD (T,) of new scores at some times in one cluster.
-
-        ``scores`` (n, K) are those of all its rows, whether they lie before or after.
-        """
-        own = self.problem.take(np.array([cluster]))
-        assert own.serial is not None
-        chain, order = Chain(own, self.process), own.sequence
-        passed = Pass(chain, order[None], scores[order][None]).buffer[:-1, 0, 2]
-        links = chain.innovations(self.process.correlation(own.serial.times[:, None] - times))
-        variance = 1 - chain.trust @ links**2
-        mean = links[order].T @ (passed / chain.sd[order, None])
-        return mean, np.sqrt(np.maximum(variance, 1e-9))
-
 
 chain_of = lru_cache(maxsize=8)(Chain)
 
@@ -112,9 +99,8 @@ def _riccati(problem: Problem, onward: Array, share: Array, trust: Array) -> tup
     ends = np.cumsum(counts)
     at = problem.offsets[longest[np.arange(len(place)) - (ends - counts)[place]]] + place
     moves, trust = onward[at].transpose(2, 3, 1, 0).copy(), trust[at]
-    explained = np.zeros(
-        (2, 2, len(share), counts[0]), complex
-    )  # the states' covariance that is known
+    # The part of the states' covariance that the earlier rows explain.
+    explained = np.zeros((2, 2, len(share), counts[0]), complex)
     prior = np.array([share, 0 * share])[..., None]
     variance, gain = np.empty(moves.shape[2:], complex), np.empty(moves.shape[1:], complex)
     for count, end in zip(counts.tolist(), ends.tolist(), strict=True):
@@ -166,3 +152,45 @@ class Pass:
         by_sd = chain.by_log_sd[self._rows].transpose(1, 2, 0) @ (by_log_sd + held.swapaxes(0, 1))
         moved = chain.by_moves[self._rows] @ self.buffer[:-1, :, None]
         return by_z.swapaxes(0, 1), by_sd + np.einsum("ncpsk,ncsk->cpk", moved, slopes[1:, :, :2])
+
+
+class Smoother:
+    """New scores of one cluster, given its ``rows`` (n,) in order and what they pass on (n, K).
+
+    The filter sums up the rows before any time, and a pass backward those after it (de Jong 1989,
+    JASA 84, 1085–1088). So a new time costs the same however many rows there are.
+    """
+
+    def __init__(self, chain: Chain, rows: Indices, passed: Array) -> None:
+        assert chain.problem.serial is not None
+        self._process, self._times = chain.process, chain.problem.serial.times[rows]
+        moves, gain, trust = chain.moves[rows], chain.gain[rows], chain.trust[rows]
+        variance, n = chain.sd[rows] ** 2, len(rows)
+        # Entry j is for a time that has j rows before it.
+        self._state, self._pull = np.zeros((2, n + 1, 2, passed.shape[1]))
+        self._explained, self._information = np.zeros((2, n + 1, 2, 2))
+        self._state[1:], self._pull[:-1, 0] = (
+            gain[..., None] * passed[:, None],
+            passed / variance[:, None],
+        )
+        self._explained[1:] = np.einsum("n,ni,nj->nij", trust * variance, gain, gain)
+        self._information[:-1, 0, 0] = trust / variance
+        for j, move in enumerate(moves[:-1, :, :2], 1):
+            self._state[j + 1] += move @ self._state[j]
+            self._explained[j + 1] += move @ self._explained[j] @ move.T
+        for j in reversed(range(n - 1)):
+            left = moves[j, :, :2] - np.outer(trust[j] * moves[j, :, 2], [1, 0])
+            self._pull[j] += left.T @ self._pull[j + 1]
+            self._information[j] += left.T @ self._information[j + 1] @ left
+
+    def __call__(self, times: Array) -> tuple[Array, Array]:
+        """Return the mean (T, K) and SD (T, 1) of new scores at some times (T,)."""
+        own, at = self._times, np.searchsorted(self._times, times, "right")
+        gaps = np.append(times - own[at - 1], own[at % len(own)] - times).clip(min=0)
+        moves, share = self._process.transitions(gaps, np.array([self._process.parameters]))
+        before, after = np.split(moves[:, 0], 2)
+        known = before @ self._explained[at] @ before[:, 0, :, None]
+        link = (after @ (share * [[1], [0]] - known)).swapaxes(1, 2)
+        mean = before[:, :1] @ self._state[at] + link @ self._pull[at]
+        variance = 1 - known[:, :1] - link @ self._information[at] @ link.swapaxes(1, 2)
+        return mean[:, 0], np.sqrt(variance[:, 0].clip(min=1e-9))

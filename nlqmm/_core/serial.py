@@ -65,9 +65,9 @@ class Process:
         h = gaps[:, None] / self.unit * np.exp(-first)
         if self.kind == "corAR1":
             sign = np.where(first.real < 0, -1.0, 1.0)
-            moves[..., 0, 0] = (sign * np.tanh(first) + 1e-12) ** gaps[:, None] * sign ** gaps[
-                :, None
-            ]
+            # The cosine is sign ** gaps, and also serves a new row between two whole times.
+            turns = np.cos(np.pi * gaps[:, None] * (sign < 0))
+            moves[..., 0, 0] = (sign * np.tanh(first) + 1e-12) ** gaps[:, None] * turns
         elif self.kind == "smooth":
             decay = np.exp(-h)
             moves[..., 0, 1] = h * decay

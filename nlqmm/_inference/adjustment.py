@@ -153,15 +153,16 @@ class Adjustment:
 def _chances_below(problem: Problem, rows: Indices, model: Draw, rough: bool) -> Array:
     """Return each row's chance (n, centiles) of lying below each of the model's centiles.
 
-    A censored row is spread beyond its limit as the model says.
+    A censored or rounded row is spread over its interval as the model says.
     """
-    p, y, sides = np.empty(len(rows)), problem.y[rows], problem.sides[rows]
+    p, ends = np.empty((2, len(rows))), problem.ends[rows].T
     with np.errstate(all="ignore"):
         for lot, mixture in population(problem, problem.at(rows), model, rough=rough):
-            p[lot] = mixture.cdf(y[lot])
+            p[:, lot] = mixture.cdf(ends[0, lot])
+            wide = np.flatnonzero(ends[1, lot] > ends[0, lot])
+            p[1, lot[wide]] = mixture.cdf(ends[1, lot[wide]], wide)
     z = ndtri(np.nan_to_num(p, nan=0.5).clip(1e-9, 1 - 1e-9))
-    low = np.where(sides > 0, 0.0, ndtr(z - _BLUR * (sides == 0)))[:, None]
-    high = np.where(sides < 0, 1.0, ndtr(z + _BLUR * (sides == 0)))[:, None]
+    low, high = ndtr(z + np.outer([-1, 1], (_BLUR - (z[1] - z[0]) / 2).clip(0)))[..., None]
     return ((_P - low) / (high - low)).clip(0, 1)
 
 

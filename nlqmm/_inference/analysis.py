@@ -14,6 +14,7 @@ from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
 from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._inference.adjustment import Adjustment
+from nlqmm._inference.autocorrelation import serial_notes
 from nlqmm._inference.bootstrap import LINEAR_FROM, Bootstrap, Options
 from nlqmm._inference.notes import Note, bootstrap_notes, give_warnings
 from nlqmm._inference.parallel import run_tasks
@@ -171,6 +172,17 @@ class Analysis:
                 self.model.problem, self._places, model or as_draw(full), counts, rough=key[1]
             )
         return self._adjustments[key]
+
+    @cached_property
+    def model_notes(self) -> list[Note]:
+        """The caveats of a model of the whole distribution, which all its levels share."""
+        (settings, _, estimate), notes = self.fits[0], list[Note]()
+        if self.edition > 2 and estimate.full:
+            notes += self.adjustment().notes
+        takes = estimate.full or settings.method == "nlme"  # correlation=
+        if self.edition > 2 and takes and self.model.group is not None:
+            notes += serial_notes(self.model, estimate.full_model)
+        return notes
 
     @cached_property
     def _places(self) -> Places:

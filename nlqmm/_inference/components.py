@@ -1,6 +1,6 @@
 """Intervals for the variance components."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +8,13 @@ from scipy import special
 
 from nlqmm._inference.spread import Spread
 from nlqmm._typing import Array
+
+# The scales on which a serial correlation's estimates are nearest to normal, there and back.
+_SERIAL: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
+    "range": (np.log, np.exp),
+    "phi": (np.arctanh, np.tanh),
+    "nugget": (lambda x: np.arcsin(np.sqrt(x)), lambda x: np.sin(x.clip(0, np.pi / 2)) ** 2),
+}
 
 
 def components(cov: Array, scale: Array, pairs: Sequence[tuple[int, int]]) -> Array:
@@ -42,6 +49,23 @@ def component_table(
             np.concatenate([np.zeros(q), np.full(n_pairs, -1), [0], lowest])[:, None]
         )
         return np.vstack([table[:q] ** 2, table])
+
+
+def serial_table(
+    extra: Mapping[str, float], draws: Mapping[str, Array], like: Spread, alpha: float, kind: str
+) -> dict[str, Array]:
+    """Return the estimate and interval ends (3,) of each parameter of a serial correlation."""
+    found = {}
+    with np.errstate(all="ignore"):
+        for name in (name for name in extra if name in _SERIAL):
+            there, back = _SERIAL[name]
+            own = replace(
+                like, estimate=there(np.array([extra[name]])), sample=there(draws[name])[:, None]
+            )
+            found[name] = np.append(extra[name], back(np.ravel(own.interval(alpha, kind))))
+        if {"range", "phi"} <= found.keys():  # corCAR1 has one parameter, under two names
+            found["phi"] = np.exp(-1 / found["range"])
+    return found
 
 
 def _variance_interval(spread: Spread, alpha: float) -> Array:

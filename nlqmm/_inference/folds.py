@@ -10,10 +10,10 @@ from nlqmm._core.nesting import Nesting
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Fit, Start
 from nlqmm._estimation.driver import fit_all
-from nlqmm._estimation.estimators.nlme import normal_limits
 from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._inference.adjustment import Adjustment
 from nlqmm._inference.distribution import Distribution, Widening
+from nlqmm._inference.linearised import normal_limits
 from nlqmm._inference.places import Places
 from nlqmm._inference.replicates import as_draw, attempt
 from nlqmm._inference.targets import Targets
@@ -23,9 +23,14 @@ _MOST_ROWS = 20_000  # of earlier measurements that are held at once
 
 
 class Prediction(NamedTuple):
-    """The quantiles (n, levels) at a fold's rows, and whether its fits converged."""
+    """The quantiles (n, levels) at a fold's rows, and whether its fits converged.
+
+    If a full model takes the responses for intervals, ``chances`` (n, levels) are those that the
+    value before rounding lies below each quantile. They are otherwise NaN.
+    """
 
     values: Array
+    chances: Array
     converged: bool
 
 
@@ -62,12 +67,15 @@ class Folds:
 
     def _predict(self, level: int, fold: int) -> Prediction:
         problem, out = self.problem, self.folds[level] == fold
+        if problem.serial and problem.serial.count:  # a row that is held out leaves a gap
+            places = np.argsort(problem.sequence).astype(float)
+            problem = replace(problem, serial=replace(problem.serial, times=places, count=False))
         kept, held = np.flatnonzero(~out), np.flatnonzero(out)
         train = problem.keep_rows(kept)
         fits = fit_all(
             train, [f.settings for f in self.fits], [_start(train, f) for f in self.fits]
         )
-        full, learns = fits[0].estimate.full, bool(level and problem.q)
+        full, learns = fits[0].estimate.full, bool(level and (problem.q or problem.serial))
         if learns and self.times is not None:
             lots = _forward(problem, held, self.times)
         else:
@@ -76,7 +84,7 @@ class Folds:
             clusters = position[problem.cluster[held]]
             only = Targets(problem.at(held), clusters, clusters >= 0, train, np.arange(len(seen)))
             lots = iter([(held, only)])
-        values = np.full((len(out), len(self.taus)), np.nan)
+        values, chances = np.full((2, len(out), len(self.taus)), np.nan)
         for rows, targets in lots:
             settings, start, first = fits[0]
             if full is not None:
@@ -88,13 +96,15 @@ class Folds:
                     adjustment = Adjustment(train, self.places.at(kept), model)
                     found = found._replace(places=self.places.at(rows), adjustment=adjustment)
                 values[rows] = found.quantiles(self.taus)
+                if problem.intervals is not None:
+                    ends = problem.intervals[rows].T
+                    low, high = (found.centiles(end)[:, None] for end in ends)
+                    chances[rows] = ((self.taus - low) / (high - low).clip(1e-300)).clip(0, 1)
             elif settings.tau is None:
-                first = replace(first, effects=targets.cluster_effects(fits[0]))
-                where = targets.rows, targets.clusters
-                values[rows] = normal_limits(targets.known, first, *where, self.taus)
+                values[rows] = normal_limits(targets, first, self.taus)
             else:
                 values[rows] = np.column_stack([targets.curve(fit) for fit in fits])
-        return Prediction(values[held], all(fit.estimate.converged for fit in fits))
+        return Prediction(values[held], chances[held], all(fit.estimate.converged for fit in fits))
 
 
 def _start(train: Problem, fit: Fit) -> Start:

@@ -49,7 +49,9 @@ class Forecaster:
         found = Distribution(
             targets, self._widen(self.parameters), targets.cluster_effects(self.fit)
         )
-        if analysis.edition < 3 or (model.problem.q and depth_of(model, level)):
+        if analysis.edition < 3 or (
+            (model.problem.q or model.problem.serial) and depth_of(model, level)
+        ):
             return targets, found
         adjustment = analysis.adjustment() if self._adjust else None
         return targets, found._replace(places=Places.of(model, targets), adjustment=adjustment)

@@ -1,16 +1,17 @@
 """The distribution of a new measurement: a mixture over its cluster's effects."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from nlqmm._core.error_shape import Shape
+from nlqmm._core.error_shape import Forecast, Shape
+from nlqmm._core.kalman import Chain, Pass, Smoother
 from nlqmm._core.problem import Problem, Rows
 from nlqmm._core.records import Draw
 from nlqmm._estimation.quadrature.nodes import rule
-from nlqmm._estimation.quadrature.posterior import STRIDE, weighted_effects
+from nlqmm._estimation.quadrature.posterior import STRIDE, Nodes, weighted_effects
 from nlqmm._inference.targets import Targets
 from nlqmm._typing import Array, Indices
 
@@ -22,12 +23,16 @@ _CHUNK = 60_000  # rows times nodes that are held at once
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """At each of n rows, y is centre + sd·e at one of K nodes, with chance ``weight``: (n, K)."""
+    """At each of n rows, y is centre + sd·e at one of K nodes, with chance ``weight``: (n, K).
+
+    If errors are correlated, ``given`` is what the cluster's rows say of the normal score of e.
+    """
 
     centre: Array
     sd: Array
     weight: Array
     shape: Shape
+    given: Forecast | None = None
 
     @classmethod
     def of(cls, rows: Rows, model: Draw, u: Array, weight: Array) -> "Mixture":
@@ -46,16 +51,23 @@ class Mixture:
 
     def cdf(self, y: Array, rows: Indices | slice = slice(None)) -> Array:
         """Return the chance of a measurement of at most y (n,)."""
-        each = self.shape.cdf((y[:, None] - self.centre[rows]) / self.sd[rows])
-        return np.einsum("nk,nk->n", self.weight[rows], each)
+        given = self.given and Forecast(self.given.mean[rows], self.given.sd[rows])
+        each = self.shape.cdf((y[:, None] - self.centre[rows]) / self.sd[rows], given)
+        return np.where(np.isinf(y), y > 0, np.einsum("nk,nk->n", self.weight[rows], each))
 
     def quantile(self, tau: Array) -> Array:
         """Return the quantiles at τ (n,), by secant steps on the normal scale within a bracket."""
-        own = self.centre + self.sd * self.shape.quantile(tau)[:, None]
-        low = np.where(self.weight > 0, own, np.inf).min(axis=1)
-        high = np.where(self.weight > 0, own, -np.inf).max(axis=1)
+        if self.given is None:
+            own = other = self.centre + self.sd * self.shape.quantile(tau)[:, None]
+        else:  # a node's quantile lies between those of its ordinary errors and of its outliers
+            z = self.given.mean + self.given.sd * ndtri(tau)[:, None]
+            own = self.centre + self.sd * self.shape.from_normal(z)
+            other = self.centre + self.sd * self.shape.outlier(tau)[:, None]
+        low = np.where(self.weight > 0, np.minimum(own, other), np.inf).min(axis=1)
+        high = np.where(self.weight > 0, np.maximum(own, other), -np.inf).max(axis=1)
         y = np.einsum("nk,nk->n", self.weight, own)
-        spread = np.einsum("nk,nk->n", self.weight, np.abs(own - y[:, None]) + self.sd)
+        sd = self.sd if self.given is None else self.sd * self.given.sd
+        spread = np.einsum("nk,nk->n", self.weight, np.abs(own - y[:, None]) + sd)
         slope, last_y, last_gap = 1 / spread, y.copy(), np.zeros(len(y))
         active = np.flatnonzero(low < high)
         for step in range(200):
@@ -98,12 +110,19 @@ def mixtures(
     order = np.unique(asked) if rough else np.arange(known.n_units)
     for first in np.unique(np.searchsorted(order, asked) // _UNITS) * _UNITS:
         chosen = np.flatnonzero(np.isin(unit, order[first : first + _UNITS]))
+        part = known.take(chosen)
         learnt, shares = weighted_effects(
-            known.take(chosen), model.beta, model.cov, model.errors, effects[chosen], _ROUGH // thin
+            part, model.beta, model.cov, model.errors, effects[chosen], _ROUGH // thin
         )
         rows = np.flatnonzero(np.isin(clusters, chosen))
         at, own = np.searchsorted(chosen, clusters[rows]), targets.own[rows]
-        yield from _lots(targets.rows, model, rows[own], learnt, shares, at[own])
+        if (process := model.errors.process) is None:
+            yield from _lots(targets.rows, model, rows[own], learnt, shares, at[own])
+        else:
+            chain = Chain(part, process)
+            for k in np.unique(at[own]).tolist():
+                nodes = Nodes(learnt[k, None], shares[k, None])
+                yield from _correlated(targets.rows, model, rows[own & (at == k)], nodes, chain, k)
         if known.nesting is not None and not own.all():
             # A new cluster in a known group: the group's effects as learnt, and its own unknown.
             inner = ~known.nesting.outer
@@ -141,6 +160,21 @@ def _lots(
         lot = slice(first, first + size)
         own = (each if len(each) == 1 else each[at[lot]] for each in (u, weight))
         yield chosen[lot], Mixture.of(rows.at(chosen[lot]), model, *own)
+
+
+def _correlated(
+    rows: Rows, model: Draw, chosen: Indices, nodes: Nodes, chain: Chain, cluster: int
+) -> Iterator[tuple[Indices, Mixture]]:
+    """Mix the chosen rows of one cluster, given how far its rows lie off each node's curve."""
+    problem, errors = chain.problem, model.errors
+    assert errors is not None
+    assert rows.serial is not None
+    seen = problem.sequence[problem.cluster == cluster]
+    curves = (own := problem.at(seen)).at_nodes(model.beta, nodes.u)
+    z = errors.shape.at((problem.y[seen, None] - curves) / errors.sd(own, curves)).z
+    smoother = Smoother(chain, seen, Pass(chain, seen[None], z[None]).buffer[:-1, 0, 2])
+    for lot, mixture in _lots(rows, model, chosen, *nodes, chosen):
+        yield lot, replace(mixture, given=Forecast(*smoother(rows.serial.times[lot])))
 
 
 def _prior(problem: Problem, cov: Array, free: Array, thin: int) -> tuple[Array, Array]:

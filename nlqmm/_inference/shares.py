@@ -26,10 +26,10 @@ def chances_below(problem: Problem, fit: Fit) -> Array | None:
         loadings, y = 1 if estimate.loadings is None else estimate.loadings, problem.y[:, None]
         curve = problem.at_nodes(estimate.beta, u * loadings)
         below = 1.0 * (y < curve)
-        if problem.censored is not None and model.errors is not None:
-            median, sides = problem.at_nodes(model.beta, u), problem.censored[:, None]
-            sd = model.errors.sd(problem, median)
-            under, limit = (model.errors.shape.cdf((each - median) / sd) for each in (curve, y))
-            hidden = np.where(sides > 0, under / limit, (under - limit) / (1 - limit))
-            below = np.where(sides == 0, below, np.nan_to_num(hidden).clip(0, 1))
+        ends = problem.ends.T[..., None]
+        if model.errors is not None and (wide := ends[1] > ends[0]).any():
+            median = problem.at_nodes(model.beta, u)
+            sd, cdf = model.errors.sd(problem, median), model.errors.shape.cdf
+            under, low, high = (cdf(((at - median) / sd).clip(-1e8, 1e8)) for at in (curve, *ends))
+            below = np.where(wide & (high > low), ((under - low) / (high - low)).clip(0, 1), below)
     return (weight * below).sum(axis=1)

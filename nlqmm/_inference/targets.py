@@ -56,7 +56,7 @@ class Targets:
     def cluster_effects(self, fit: Fit) -> Array:
         """Return the effects (M, q) of the known clusters."""
         effects, fresh = fit.estimate.effects[self.fitted], np.flatnonzero(self.fitted < 0)
-        if len(fresh):
+        if len(fresh) and self.known.q:
             estimator = estimator_for(self.known, fit.settings)
             if estimator.effects_of is None:
                 raise SpecificationError(
@@ -114,8 +114,8 @@ class PredictionRows(Targets):
         return result
 
     def from_user(self, values: Array) -> Array:
-        """Take the targets' values (n,) from those of the user's rows."""
-        result = np.empty(len(self.clusters), dtype=values.dtype)
+        """Take the targets' values (n, ...) from those of the user's rows."""
+        result = np.empty((len(self.clusters), *values.shape[1:]), dtype=values.dtype)
         result[self.source[self.source >= 0]] = values[self.source >= 0]
         return result
 
@@ -141,10 +141,16 @@ def prediction_rows(
     A ``forecast`` needs the designs of the random effects and of the scatter at every level.
     """
     problem, groups = model.problem, model.groups
-    depth = depth_of(model, level) * (problem.q > 0)
+    depth = depth_of(model, level) * (problem.q > 0 or (forecast and problem.serial is not None))
     unseen = check_choice("unseen", unseen, ("raise", "zero"))
     own_level = depth == len(model.level_names)
     known, fitted = problem, np.arange(len(problem.sizes))
+    if forecast and depth and own_level and problem.serial and problem.serial.count:
+        raise SpecificationError(
+            "This fit's correlation counts rows, so it cannot tell where a new measurement lies "
+            "among its cluster's. Fit with a column of visits, as in correlation='corAR1(form = "
+            "~ Visit)', or pass level=0."
+        )
     if newdata is None and given is None:
         n = len(problem.y)
         clusters = problem.cluster if depth else np.full(n, -1)
@@ -177,10 +183,22 @@ def prediction_rows(
             clusters = np.where(own, clusters, np.append(known.nesting.offsets, -1)[units])
     new = model.encode(dosed, effects=forecast or bool((clusters >= 0).any()), scatter=forecast)
     model.check_range(frame)
+    if forecast:
+        require_times(model, frame, own & new.complete, "newdata")
     source = np.where(new.complete, np.cumsum(new.complete) - 1, -1)
     return PredictionRows(
         new.rows, clusters[new.complete], own[new.complete], known, fitted, frame, source
     )
+
+
+def require_times(model: BuiltModel, frame: pd.DataFrame, rows: Array, name: str) -> None:
+    """Refuse rows of a frame whose errors are correlated with others', but that have no time."""
+    correlation = model.spec.correlation
+    if correlation and (lacking := rows & ~np.isfinite(correlation.read(frame))).any():
+        raise DataError(
+            f"This fit's errors are correlated along {correlation.time!r}, but {name} has no such "
+            f"time in {name_rows(frame.index, lacking)}. Add it, in the units of the fitted data."
+        )
 
 
 def _unknown(
@@ -242,6 +260,7 @@ def _with_given(model: BuiltModel, groups: Groups, dosed: Dosed) -> tuple[Groups
     new, kept = model.measurements(dosed)
     if not kept.any():
         raise DataError("Every row of given= lacks the response or a predictor.")
+    require_times(model, dosed.frame, kept, "given=")
     given = dosed.frame.take(np.flatnonzero(kept))
     wider, old = groups.extended(given)
     codes = wider.codes(given)
@@ -250,6 +269,13 @@ def _with_given(model: BuiltModel, groups: Groups, dosed: Dosed) -> tuple[Groups
             f"In given=, the group is missing in {name_rows(given.index, codes < 0)}. Say which "
             "cluster each row belongs to."
         )
+    if (correlation := model.spec.correlation) and not correlation.nugget:
+        tied = pd.MultiIndex.from_arrays([codes, correlation.read(given)]).duplicated()
+        if tied.any():
+            raise DataError(
+                f"{correlation.kind} makes rows of one cluster at the same time equal, but in "
+                f"given= {correlation.time!r} repeats in {name_rows(given.index, tied)}. Keep one."
+            )
     cluster = np.append(old[problem.cluster], codes)
     rows = np.flatnonzero(np.append(~np.isin(old[problem.cluster], codes), np.ones_like(codes)))
     rows = rows[np.argsort(cluster[rows], kind="stable")]

@@ -78,16 +78,18 @@ def validation_table(
     finished = run_tasks(call, tasks, n_jobs=n_jobs, progress=progress, description="Folds")
     with closing(finished):
         outcomes = dict(finished)
-    found = {k: [np.full((len(scale.y), len(taus)), np.nan) for taus in shown] for k in assigned}
+    found = {k: [np.full((2, len(scale.y), len(taus)), np.nan) for taus in shown] for k in assigned}
     for (at, k, fold), outcome in outcomes.items():
         if not isinstance(outcome, str):
-            found[k][at][work[at].folds[k] == fold] = outcome.values
+            found[k][at][:, work[at].folds[k] == fold] = outcome.values, outcome.chances
     for at, each in enumerate(candidates):
         _warn(each.label, [outcomes[task] for task in tasks if task[0] == at])
 
     rows = []
     for k in assigned:
-        values = list(map(scale.predictions, models, found[k]))
+        values = [
+            scale.with_sides(model, *own) for model, own in zip(models, found[k], strict=True)
+        ]
         for label, own in parts:
             rows += _scores(candidates, {"level": k} | label, shown, values, scale, own)
     return pd.DataFrame(rows)
@@ -226,6 +228,13 @@ class _Scale:
         values = model.to_user(values)
         return model.back_transform(values, model.data) if self._differ else values
 
+    def with_sides(self, model: BuiltModel, values: Array, chances: Array) -> Array:
+        """Return the `predictions`, and each row's chance of lying below them: (2, N, k)."""
+        values, chances = self.predictions(model, values), model.to_user(chances)
+        chances = chances if self.level(model, 0) == 0 else 1 - chances
+        below = np.where(np.isnan(chances), self.y[:, None] < values, chances)
+        return np.array([values, np.where(np.isnan(values), np.nan, below)])
+
 
 def _warn(label: str, outcomes: Sequence[Prediction | str]) -> None:
     if failures := [each for each in outcomes if isinstance(each, str)]:
@@ -251,7 +260,7 @@ def _scores(
     wanted: Array,
 ) -> list[dict[str, object]]:
     """Score each model and τ on the rows that every model predicted."""
-    predicted = [np.isfinite(each).all(axis=1) for each in values]
+    predicted = [np.isfinite(each[0]).all(axis=1) for each in values]
     scored = np.all([each for each in predicted if each.any()] or predicted, axis=0) & wanted
     unit, weights = scale.unit, scale.weights * scored
 
@@ -268,15 +277,14 @@ def _scores(
         losses = {
             (at, tau): check(scale.y - curve.clip(scale.low, scale.high), tau)
             for at, own in enumerate(values)
-            for tau, curve in zip(taus[at], own.T, strict=True)
+            for tau, curve in zip(taus[at], own[0].T, strict=True)
         }
         for (at, tau), loss in losses.items():
-            curve = values[at][:, list(taus[at]).index(tau)]
+            curve, below = values[at][..., list(taus[at]).index(tau)]
             rivals = [losses[key] for key in product(range(len(values)), [tau]) if key in losses]
             best = min(rivals, key=lambda each: np.nan_to_num(mean(each)[0], nan=np.inf))
             seen = weights * ~((curve < scale.low) | (curve > scale.high))
             row = {"model": candidates[at].label, **labels, "tau": tau}
-            below = np.where(np.isnan(curve), np.nan, scale.y < curve)
             figures = {"loss": mean(loss), "excess": mean(loss - best)}
             for name, (value, se) in (figures | {"share_below": mean(below, seen)}).items():
                 row |= {name: value, f"{name}_se": se}

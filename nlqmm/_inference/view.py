@@ -1,6 +1,7 @@
 """A read-only view of one fit, which results wrap and reports read."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from nlqmm._checks import check_alpha, check_choice, check_names
 from nlqmm._core.layout import parameter
 from nlqmm._errors import EstimateWarning, SpecificationError, warn
 from nlqmm._inference.bootstrap import Bootstrap
-from nlqmm._inference.components import component_table, components
+from nlqmm._inference.components import component_table, components, serial_table
 from nlqmm._inference.estimates import Estimates
 from nlqmm._inference.fit_notes import fit_notes
 from nlqmm._inference.hypotheses import CoefficientExpression, read_hypotheses
@@ -84,7 +85,8 @@ class FitView(Estimates):
         draws = analysis.draws(self.position)
         point = components(estimate.cov[None], np.array([estimate.scale]), pairs)[0]
         sample = components(draws.cov, draws.scale, pairs)
-        extra = [name for name in estimate.extra if not parameter(name).negligible]
+        serial = self.serial_correlation(alpha, kind)
+        extra = [k for k in estimate.extra if not parameter(k).negligible and k not in serial]
         labels += extra
         point = np.append(point, [estimate.extra[name] for name in extra])
         sample = np.column_stack([sample, *(draws.extra[name] for name in extra)])
@@ -92,9 +94,19 @@ class FitView(Estimates):
         self._warn(spread, labels, uses_se=kind == "t")
         lowest = np.array([parameter(name).lowest for name in extra])
         return pd.DataFrame(
-            component_table(spread, lowest, len(names), len(pairs), alpha, kind),
-            [*(f"var({name})" for name in names), *labels],
+            [
+                *component_table(spread, lowest, len(names), len(pairs), alpha, kind),
+                *serial.values(),
+            ],
+            [*(f"var({name})" for name in names), *labels, *serial],
             ["estimate", "lower", "upper"],
+        )
+
+    def serial_correlation(self, alpha: float, kind: str = DEFAULT_INTERVAL) -> dict[str, Array]:
+        """Return the estimate and the bootstrap's interval (3,) of each serial parameter."""
+        draws, like = self.analysis.draws(self.position), self.analysis.resampled(self.position)
+        return serial_table(
+            self.fit.estimate.extra, draws.extra, replace(like, blind=None), alpha, kind
         )
 
     def tidy(self, alpha: float = 0.05, *, kind: str | None = None) -> pd.DataFrame:
@@ -158,8 +170,7 @@ class FitView(Estimates):
     def notes(self) -> tuple[str, ...]:
         """Every caveat of the fit, and of its bootstrap once that has run, as sentences."""
         notes = list(fit_notes(self.model, self.fit))
-        if self.fit.estimate.full is not None and self.analysis.edition > 2:
-            notes += self.analysis.adjustment().notes
+        notes += self.analysis.model_notes
         if self.analysis.model_based:
             notes += model_based_notes(self.model, self._spread())
         elif self.analysis.options is not None:

@@ -1,12 +1,13 @@
-"""The scatter and the shape of the errors that a calibrated fit has learnt, for its summary."""
+"""The scatter, shape and serial correlation of the errors that a fit has learnt."""
 
 import numpy as np
 from scipy.special import ndtr
 
 from nlqmm._core.error_shape import Shape
 from nlqmm._core.layout import parameter
+from nlqmm._inference.notes import joined
 from nlqmm._inference.view import FitView
-from nlqmm._report.digits import number
+from nlqmm._report.digits import number, short
 from nlqmm._report.table import Cell, Row, Table, numeric
 from nlqmm._typing import Array
 
@@ -34,7 +35,7 @@ def error_table(result: FitView) -> Table:
         for at, height, scatter in zip(bins, heights, scatters, strict=True)
     ]
     shown = {"Scale (sigma)": full.scale}
-    shown |= {parameter(k).label: parameter(k).shown(v) for k, v in full.extra.items()}
+    shown |= {parameter(k).label: parameter(k).shown(v) for k, v in own_extra(result).items()}
     numbers = [[Cell(label), Cell(), numeric(number(value, 3))] for label, value in shown.items()]
     words = [
         [Cell(_scatter_words(heights, scatters, along))],
@@ -42,6 +43,37 @@ def error_table(result: FitView) -> Table:
     ]
     header = [Cell(along or "range of the curve"), Cell("median curve"), Cell("scatter (SD)")]
     return Table("lrr", [rows, numbers, words], header, "Scatter and Errors within a Cluster")
+
+
+def own_extra(result: FitView) -> dict[str, float]:
+    """Return the errors' parameters, but for those that `serial_table` shows."""
+    serial = result.model.problem.serial
+    elsewhere = serial.process.named() if serial else {}
+    return {k: v for k, v in result.fit.estimate.extra.items() if k not in elsewhere}
+
+
+def serial_table(result: FitView, alpha: float) -> Table:
+    """Tabulate the serial correlation with its intervals, and say what it is at some gaps."""
+    problem, correlation = result.model.problem, result.model.spec.correlation
+    assert problem.serial is not None
+    assert correlation is not None
+    rows: list[Row] = [
+        [Cell(name), *(numeric(number(value)) for value in values)]
+        for name, values in result.serial_correlation(alpha).items()
+    ]
+    gaps = np.diff(problem.serial.times[problem.sequence])[np.diff(problem.cluster) == 0]
+    usual = np.quantile(gaps[gaps > 0], 0.5, method="lower") if correlation.time else 1.0
+    gaps = usual * np.array([1, 2, 4])
+    found = problem.serial.process.from_named(result.fit.estimate.extra).correlation(gaps)
+    words = (
+        f"At gaps of {joined([f'{gap:.3g}' for gap in gaps])} in {correlation.time or 'rows'}, "
+        f"errors have correlations of {joined([f'{r:.2f}' for r in found])}. The intervals are "
+        "from the cluster bootstrap."
+    )
+    kind = "smooth process plus noise" if correlation.kind == "smooth" else correlation.kind
+    header = [kind, "estimate", f"[{short(alpha / 2)}", f"{short(1 - alpha / 2)}]"]
+    title = f"Serial Correlation along {correlation.time or 'the Rows'}"
+    return Table("lrrr", [rows, [[Cell(words)]]], [*map(Cell, header)], title)
 
 
 def _half_range(shape: Shape) -> float:

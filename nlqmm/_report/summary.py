@@ -14,7 +14,7 @@ from nlqmm._core.layout import parameter
 from nlqmm._inference.view import FitView
 from nlqmm._report import escape, wording
 from nlqmm._report.digits import confidence, number, probability, short
-from nlqmm._report.full_model import error_table
+from nlqmm._report.full_model import error_table, own_extra, serial_table
 from nlqmm._report.table import Cell, Row, Table, numeric
 
 if TYPE_CHECKING:
@@ -44,6 +44,8 @@ def summarize(results: Sequence[FitView], alpha: float = 0.05) -> Summary:
     elif len(results) > 1:
         tables.append(_levels(results))
         notes.append("Log-likelihood, AIC and BIC cannot be compared across levels.")
+    if results[0].model.problem.serial:
+        tables.append(serial_table(results[0], alpha))
     if results[0].estimator.likelihood is None:
         notes.append(
             "This method's log-likelihood, AIC and BIC depend on its smoothing. To choose between "
@@ -137,7 +139,7 @@ def _statistics(result: FitView) -> dict[str, Cell]:
     }
     if result.fit.estimate.full is None:  # a full model's errors have a table of their own
         cells[wording.scale_name(result)] = numeric(number(result.scale))
-        for name, value in result.fit.estimate.extra.items():
+        for name, value in own_extra(result).items():
             cells[parameter(name).label.title()] = numeric(number(value))
     cells["Converged"] = Cell("Yes") if result.converged else Cell("No", bold=True)
     if result.nodes is not None:

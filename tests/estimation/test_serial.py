@@ -167,9 +167,10 @@ def test_the_filter_equals_dense_matrices():
     z = chain.series(normal)
     assert_allclose(z[rows], np.linalg.cholesky(own) @ normal[rows], atol=1e-6)
     assert_allclose(chain.innovations(z), normal, atol=1e-9)
-    mean, sd = chain.given(z[rows], 5, new)
+    passed = normal[rows] * chain.sd[rows, None]
+    mean, sd = kalman.Smoother(chain, np.flatnonzero(rows), passed)(new)
     assert_allclose(mean, links.T @ np.linalg.solve(own, z[rows]), atol=1e-6)
-    assert_allclose(sd**2, 1 - np.diag(links.T @ np.linalg.solve(own, links)), atol=1e-6)
+    assert_allclose(sd[:, 0] ** 2, 1 - np.diag(links.T @ np.linalg.solve(own, links)), atol=1e-6)
 
 
 def test_the_process_the_variances_and_the_levels_are_recovered():

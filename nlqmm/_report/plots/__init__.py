@@ -1,5 +1,6 @@
 """The plots. matplotlib is imported only when one is drawn."""
 
+from nlqmm._report.plots.acf import plot_acf
 from nlqmm._report.plots.check import plot_check
 from nlqmm._report.plots.clusters import plot_clusters
 from nlqmm._report.plots.convergence import plot_convergence
@@ -10,6 +11,7 @@ from nlqmm._report.plots.residuals import plot_residuals
 
 __all__ = [
     "Scales",
+    "plot_acf",
     "plot_check",
     "plot_clusters",
     "plot_coefficients",
