@@ -98,7 +98,7 @@ class Bumps:
             sets.append(own := self._bumps(places, at, _ACROSS))
             if self.along:
                 product = own[:, :, None] * self._bumps(places, 0, _WITHIN)[:, None]
-                sets.append(np.hstack(product.swapaxes(0, 1)))
+                sets.append(product.reshape(len(own), own.shape[1] * product.shape[2]))
         return sets
 
     def trust(self) -> list[tuple[float, float]]:

@@ -83,7 +83,8 @@ class Spread:
     @cached_property
     def unknown(self) -> Array:
         """Where the draws cannot show the error, (k,) of bool."""
-        return np.zeros(len(self.estimate), bool) if self.blind is None else self.blind.any(axis=0)
+        blind = np.zeros((0, len(self.estimate))) if self.blind is None else self.blind
+        return np.count_nonzero(blind, axis=0) > 0
 
     @cached_property
     def se(self) -> Array:
