@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
+import nlqmm
 from nlqmm import FormulaError
 from nlqmm._design.model import build_model
 from nlqmm._formula.curve import compile_curve
@@ -40,6 +41,16 @@ def test_a_negative_scale_is_undefined_as_in_r(name):
     assert_array_equal(np.isnan(value), [True, False])
     with pytest.raises(FormulaError):
         compile_curve(f"{name}(x, 0, -1)", ())
+
+
+@pytest.mark.parametrize(("c", "d", "f"), [(100, 0, 4), (100, 0, 0.3), (0, 100, 4), (0, 100, 1)])
+def test_ssll5_takes_the_form_that_the_data_have(c, d, f):
+    x = np.tile(np.geomspace(0.05, 20, 12), 12)
+    y = c + (d - c) / (1 + x**2) ** f + np.random.default_rng(0).normal(0, 0.3, len(x))
+    result = nlqmm.nls("y ~ SSll5(x, b, c, d, e, f)", {"x": x, "y": y})
+    assert_allclose(result.params, [2, c, d, 1, f], rtol=0.1, atol=0.5)
+    chosen = result.update(start={"b": -2, "c": d, "d": c, "e": 1, "f": 1}).params
+    assert np.sign(chosen.d - chosen.c) == np.sign(c - d)
 
 
 def test_an_earlier_release_s_curve_keeps_its_values():
