@@ -10,7 +10,7 @@ import pandas as pd
 from nlqmm._core.effects import LAWS
 from nlqmm._core.nesting import Nesting
 from nlqmm._core.problem import Problem
-from nlqmm._data.columns import clean, finite_numbers
+from nlqmm._data.columns import clean, finite_numbers, numbers
 from nlqmm._data.misreadings import label_cautions, reading_cautions
 from nlqmm._design import estimability
 from nlqmm._design.censoring import flags, read_response
@@ -59,6 +59,9 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     if isinstance(censoring, str):
         flags(frame, censoring)
     source, missing, cautions = clean(frame, spec.roles)
+    if doses is not None:  # what superpose derives is missing only where the time or the group is
+        missing = {name: rows for name, rows in missing.items() if name not in doses.dosing.columns}
+        missing[doses.time] = np.isnan(numbers(frame[doses.time]))
     complete = estimability.complete_rows(
         missing, source.index, spec.arguments["missing"], cautions
     )

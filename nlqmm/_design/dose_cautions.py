@@ -9,7 +9,10 @@ from nlqmm._data.frames import name_rows
 from nlqmm._design.events import RESERVED, Events, cells, find, without_dots
 from nlqmm._design.specification import Specification
 from nlqmm._formula.curve import Curve
+from nlqmm._messages import fold
 from nlqmm._typing import Array
+
+_MOST_KINDS = 12  # values of a column of codes
 
 
 def unread_cautions(
@@ -17,17 +20,15 @@ def unread_cautions(
 ) -> Iterator[str]:
     """Yield a warning if a table of doses and samples is fitted as if it held only samples."""
     found = {
-        str(name).upper(): np.nan_to_num(pd.to_numeric(cells.astype(object), errors="coerce"))
-        for name, cells in frame.items()
-        if str(name).upper() in ("EVID", "MDV", "AMT", "ADDL", "SS")
-        and cells.dtype.kind in "biufOU"
+        name: _loosely(frame, name)
+        for name in ("EVID", "MDV", "AMT", "ADDL", "SS")
+        if fold(name) in map(fold, frame.columns)
     }
     if not found.keys() & {"EVID", "MDV", "AMT"}:
         return
     none = np.zeros(len(frame))
     doses = np.isin(found["EVID"], (1, 4, 101)) if "EVID" in found else found.get("AMT", none) > 0
-    values = pd.to_numeric(frame[response].astype(object), errors="coerce")
-    if "EVID" not in found and np.nan_to_num(values)[doses].any():
+    if "EVID" not in found and _loosely(frame, response)[doses].any():
         doses &= False  # the amount is an ordinary covariate
     repeats = (found.get("ADDL", none) + found.get("SS", none))[doses].any()
     advice = "Write the curve inside superpose(), which sums it over each subject's doses"
@@ -43,6 +44,17 @@ def unread_cautions(
         )
 
 
+def _loosely(frame: pd.DataFrame, name: str) -> Array:
+    """Return the numbers of a column that the model does not read, and 0 for anything else."""
+    for label, values in frame.items():
+        alike = label == name if name in frame.columns else fold(label) == fold(name)
+        if alike and values.dtype.kind in "biufOU":
+            return np.nan_to_num(
+                pd.to_numeric(values.astype(object), errors="coerce").astype(float)
+            )
+    return np.zeros(len(frame))
+
+
 def new_cautions(
     spec: Specification, frame: pd.DataFrame, own: Events, others: Sequence[Events]
 ) -> Iterator[str]:
@@ -55,7 +67,8 @@ def new_cautions(
                 "doses apply. Drop that column to confirm it. For a placebo, write EVID 1."
             )
         return
-    yield from _undosed(spec.curve, frame, own)
+    yield from _regimen(spec.curve, frame, own)
+    yield from _unread(spec, frame, own)
     order = own.moments.order()
     marks = order[(own.dose | own.fresh)[order]]
     firsts = marks[(np.diff(own.moments.subject[marks], prepend=-1) != 0) & ~own.fresh[marks]]
@@ -73,8 +86,9 @@ def new_cautions(
         )
 
 
-def _undosed(curve: Curve, frame: pd.DataFrame, events: Events) -> Iterator[str]:
-    subject = events.moments.subject
+def _regimen(curve: Curve, frame: pd.DataFrame, events: Events) -> Iterator[str]:
+    """Yield warnings about doses that may be lost or misplaced, in any table."""
+    subject, _, time, position = events.moments
     undosed = events.asked & (subject >= 0) & ~np.isin(subject, subject[events.dose])
     # With a parameter outside the sum, such as a baseline, a placebo arm is ordinary.
     if undosed.any() and curve.superposed.issuperset(curve.parameters):
@@ -82,22 +96,87 @@ def _undosed(curve: Curve, frame: pd.DataFrame, events: Events) -> Iterator[str]
             f"The subject of {name_rows(frame.index, undosed)} has no dose, so superpose is 0 "
             "there. Add its doses, or drop its rows."
         )
+    if (idle := _idle(curve, events)).any():
+        yield (
+            f"The curve is 0 at all times for the dose in {name_rows(frame.index, idle)}. Give "
+            "each route a branch, and write an infusion's length as DUR; or drop those rows."
+        )
+    lone = events.dose & (_loosely(frame, "II") > 0)
+    if lone.any() and not (find(frame, "ADDL") or find(frame, "SS")):
+        yield (
+            f"II gives an interval in {name_rows(frame.index, lone)}, but each is a single dose. "
+            "Add the number of further doses as ADDL, or SS=1 for a steady state; or drop II."
+        )
+    # In a shuffled table, which is sorted in silence, the time falls at samples too.
+    rows = pd.DataFrame({"time": time, "sample": position * events.asked}).groupby(subject)
+    falls = (rows["time"].diff() < 0).to_numpy()
+    again = falls & ~events.fresh & (position < rows["sample"].transform("max").to_numpy())
+    if again.any() and not falls[events.asked].any():
+        yield (
+            f"The time falls at the dose in {name_rows(frame.index, again)}, and the rows are "
+            "sorted into one course. If the clock starts again there, make EVID 4; if not, put "
+            "the rows in order."
+        )
+
+
+def _idle(curve: Curve, events: Events) -> Array:
+    """Mark the doses that add nothing to any sum, by trying one of each kind at many times."""
+    assert curve.dosing is not None
+    idle = events.dose & (events.amount > 0)
+    columns = {name: values[idle] for name, values in events.columns.items()}
+    kinds = [v if len(np.unique(v)) <= _MOST_KINDS else np.sign(v) for v in columns.values()]
+    table = np.array([np.zeros(idle.sum()), *kinds])
+    _, first, kind = np.unique(table, axis=1, return_index=True, return_inverse=True)
+    known = dict(zip(curve.parameters, np.geomspace(0.3, 0.8, len(curve.parameters)), strict=True))
+    known |= {name: values[first] for name, values in columns.items()}
+    known[curve.dosing.since] = times = np.geomspace(1e-3, 1e6, 200)[:, None] + 0 * first
+    with np.errstate(all="ignore"):
+        sizes = sum((np.abs(body.evaluate(known)) for body in curve.sums), 0 * times)
+    idle[idle] = (sizes == 0).all(axis=0)[kind.ravel()]
+    return idle
 
 
 def table_cautions(spec: Specification, frame: pd.DataFrame, events: Events) -> Iterator[str]:
-    """Yield warnings about a table that superposition may not describe."""
+    """Yield warnings about the table of a fit."""
     assert spec.curve.dosing is not None
     columns = spec.curve.dosing.columns
-    yield from _undosed(spec.curve, frame, events)
-    if find(frame, "EVID") is None:
-        lost = events.dose & (cells(frame, "MDV", events.dose) != 1)
-        lost &= pd.to_numeric(frame[spec.measured].astype(object), errors="coerce").abs() > 0
-        if (lost := np.asarray(lost)).any():
+    yield from _regimen(spec.curve, frame, events)
+    yield from _unread(spec, frame, events)
+    yield from _misread_samples(spec, frame, events)
+    yield from _changing(spec, frame, events, columns)
+    if len(events.labels) > 1:
+        yield from _occasions(events, *events.labels)
+
+
+def _misread_samples(spec: Specification, frame: pd.DataFrame, events: Events) -> Iterator[str]:
+    """Yield warnings about responses that other programs would read differently."""
+    mdv = cells(frame, "MDV", events.dose)
+    lost = events.dose & (mdv == 0 if find(frame, "EVID") else mdv != 1)
+    if (lost := lost & (_loosely(frame, spec.measured) != 0)).any():
+        yield (
+            f"{spec.measured!r} is ignored in {name_rows(frame.index, lost)}, as a row "
+            "with an amount is a dose. Give each sample a row of its own, or make MDV 1."
+        )
+    for name in () if "censored" in spec.arguments else ("CENS", "BLQ", "BQL"):
+        if (flagged := events.measured & (_loosely(frame, name) != 0)).any():
             yield (
-                f"{spec.measured!r} is ignored in {name_rows(frame.index, lost)}, as a row "
-                "with an amount is a dose. Give each sample a row of its own, or add MDV 1."
+                f"{find(frame, name)!r} marks {name_rows(frame.index, flagged)}, which are fitted "
+                f"as observed. Pass censored={find(frame, name)!r} with method='calibrated' and "
+                "the limit as their response, or drop that column."
             )
-    read = {name.upper() for name in (*columns.values(), *spec.predictors)}
+
+
+def _unread(spec: Specification, frame: pd.DataFrame, events: Events) -> Iterator[str]:
+    """Yield warnings about columns that other programs would read, and this model does not."""
+    assert spec.curve.dosing is not None
+    for date in filter(None, (find(frame, name) for name in ("DATE", "DAT1", "DAT2", "DAT3"))):
+        dates = without_dots(frame[date]).groupby(events.moments.subject).nunique()
+        if np.nanmax(events.moments.time) <= 24 and dates.max() > 1:
+            yield (
+                f"{date!r} changes within a subject, and the times look like hours of the day. "
+                "Dates are not read: give the time since the subject's first row, and drop them."
+            )
+    read = {name.upper() for name in (*spec.curve.dosing.columns.values(), *spec.predictors)}
     for name, rows, kind in (
         ("CMT", events.dose, "doses"),
         ("ADM", events.dose, "doses"),
@@ -109,7 +188,7 @@ def table_cautions(spec: Specification, frame: pd.DataFrame, events: Events) -> 
                 f"{label!r} differs among the {kind}, but the curve treats them all alike. "
                 f"Tell them apart with ifelse({label} == 1, ..., ...), or drop that column."
             )
-    if "TINF" not in read and (timed := cells(frame, "TINF", events.dose) > 0).any():
+    if "TINF" not in read and (timed := events.dose & (_loosely(frame, "TINF") > 0)).any():
         yield (
             f"TINF gives an infusion's length in {name_rows(frame.index, timed)}, but the "
             "curve does not use it. Write it as in SSinfusion1(AMT, TINF, TIME, lCl, lV)."
@@ -119,6 +198,12 @@ def table_cautions(spec: Specification, frame: pd.DataFrame, events: Events) -> 
             f"The column 'C' marks {name_rows(frame.index, marked.to_numpy())} as NONMEM's "
             "comments do, but every row is used. Drop those rows, or that column."
         )
+
+
+def _changing(
+    spec: Specification, frame: pd.DataFrame, events: Events, columns: Mapping[str, str]
+) -> Iterator[str]:
+    """Warn of covariates of the kinetics that change between one reset and the next."""
     order = events.moments.order()
     period = np.empty(len(order), np.intp)
     begins = events.fresh[order] | (np.diff(events.moments.subject[order], prepend=-2) != 0)
@@ -132,8 +217,6 @@ def table_cautions(spec: Specification, frame: pd.DataFrame, events: Events) -> 
                 "it. superpose holds the parameters constant from a dose to a sample, so the "
                 "fit is only approximate. If it changes much, use one value for each subject."
             )
-    if len(events.labels) > 1:
-        yield from _occasions(events, *events.labels)
 
 
 def _kinetic_columns(

@@ -76,6 +76,11 @@ class Doses:
         ``known`` says that the new rows are meant as more of the subjects whose labels they have.
         """
         own = read_events(frame, self.spec.curve, self.groups, fitting=False)
+        if own.dose.any() and not own.asked.any():
+            raise DataError(
+                f"Every new row is a dose. Add a row for each time of interest, with "
+                f"{self.dosing.amount!r} blank or 0."
+            )
         others, earlier = [self.events], None
         if given is not None:
             theirs = read_events(given, self.spec.curve, self.groups, fitting=False)
@@ -109,8 +114,10 @@ class Doses:
         nothing = Moments(*(np.array([k]) for k in (-1, 0, 0, 0)))
         parts.append(histories(self.events, self.dosing, nothing, closed=False))
         found = reduce(Covariates.followed_by, parts).at(order)
-        used = [n for n in (*self.columns, find(frame, self.time)) if n and n in frame.columns]
-        new: dict[str, Any] = {name: without_dots(frame[name]) for name in used}
+        new: dict[str, Any] = {
+            n: without_dots(frame[n]) for n in self.columns if n in frame.columns
+        }
+        new[self.time] = without_dots(frame[find(frame, self.time)])
         if (measured := self.spec.measured) in new:
             new[measured] = new[measured].where(own.measured)
         new |= dict(zip(self.dosing.columns, np.where(asked, found.columns, np.nan), strict=True))

@@ -15,6 +15,7 @@ from nlqmm._data.labels import codes_among, levels_of
 from nlqmm._errors import DataError
 from nlqmm._formula.curve import Curve
 from nlqmm._formula.structure import reads
+from nlqmm._messages import fold
 from nlqmm._typing import Array, Indices
 
 MAX_DOSES = 100_000  # of one subject
@@ -85,8 +86,8 @@ class Events:
 
 
 def find(frame: pd.DataFrame, name: str) -> str | None:
-    """Return the label of the column with this name, in any case."""
-    alike = [each for each in frame.columns if str(each).upper() == name.upper()]
+    """Return the label of the column with this name, whatever its case and spaces."""
+    alike = [each for each in frame.columns if fold(each) == fold(name)]
     if name in alike or len(alike) < 2:
         return name if name in alike else next(iter(alike), None)
     raise DataError(f"The data have both {alike[0]!r} and {alike[1]!r}. Drop or rename one.")
@@ -121,7 +122,7 @@ def cells(frame: pd.DataFrame, name: str, rows: Array, advice: str | None = None
 def read_events(
     frame: pd.DataFrame, curve: Curve, groups: Sequence[str], *, fitting: bool
 ) -> Events:
-    """Read and check a table. Without the group columns, all its rows are of one subject."""
+    """Read and check a table. New rows with no group columns are all of one subject."""
     dosing = curve.dosing
     assert dosing is not None
 
@@ -177,6 +178,9 @@ def read_events(
     for covariate, name in dosing.columns.items():
         if covariate != dosing.since and dose.any():
             values = derived.get(name.upper())
+            advice = (
+                _ADVICE["length"] if name.upper() in ("DUR", "RATE") else "superpose reads it. "
+            )
             columns[covariate] = cells(frame, name, dose, advice) if values is None else values
             rule = "Inside superpose, a column is read on each dose's row. Fill it in there."
             refuse(dose & ~np.isfinite(columns[covariate]), columns[covariate], name, rule)
@@ -186,7 +190,8 @@ def read_events(
     refuse(ignored & (rate > 0), rate, "RATE", _ADVICE["infusion"])
     refuse(ignored & (length > 0), length, "DUR", _ADVICE["infusion"])
 
-    labels = {n: levels_of(without_dots(column(frame, n)))[1] for n in groups if n in frame.columns}
+    names = [name for name in groups if fitting or name in frame.columns]
+    labels = {name: levels_of(without_dots(column(frame, name)))[1] for name in names}
     subject = _subjects(frame, labels)
     if (lost := (dose | reset) & (subject < 0)).any():
         raise DataError(
@@ -257,6 +262,7 @@ def _moments(
 
 _ADVICE = {
     "columns": "superpose reads it. To name other columns, write superpose(curve, amount, time). ",
+    "length": "Give each dose its infusion's length in DUR, or its RATE; 0 is an injection. ",
     "EVID": "It must be 0 (sample), 1 or 101 (dose), 2 (neither), 3 (reset) or 4 (reset and dose).",
     "RATE": "A rate must be finite, and 0 or more. For a length (-2) or a rate (-1) that is to be "
     "estimated, make RATE 0 and write it in the formula: SSinfusion1(AMT, exp(lDur), TIME, lCl, "

@@ -33,7 +33,7 @@ from nlqmm._formula.registry import is_former, to_saved
 from nlqmm._formula.steps import named_steps
 from nlqmm._formula.structure import is_logarithm
 from nlqmm._formula.tree import CONSTANTS
-from nlqmm._messages import listing, nearest
+from nlqmm._messages import fold, listing, nearest
 
 _PREDICTOR = "phi"
 
@@ -300,7 +300,7 @@ def _check_names(curve: Curve, declared: Sequence[str], frame: pd.DataFrame) -> 
             "or, if it is a covariate, check the order of the model's arguments and take it out "
             "of start= and the left sides of fixed= and random=."
         )
-    inside, folded = curve.dosing.columns if curve.dosing else {}, {str(n).upper() for n in frame}
+    inside = curve.dosing.columns if curve.dosing else {}
     absent = [name for name in curve.covariates if name not in frame and name not in inside]
     if curve.dosing is not None:
         if curve.dosing.since not in curve.covariates:
@@ -308,8 +308,8 @@ def _check_names(curve: Curve, declared: Sequence[str], frame: pd.DataFrame) -> 
                 f"The curve inside superpose does not use the time, {curve.dosing.time!r}. If the "
                 "columns have other names, give them: superpose(curve, amount, time)."
             )
-        known = folded | {"DUR", "RATE", curve.dosing.time.upper(), curve.dosing.amount.upper()}
-        absent += [name for name in inside.values() if name.upper() not in known]
+        known = set(map(fold, [*frame, "DUR", "RATE", curve.dosing.time, curve.dosing.amount]))
+        absent += [name for name in inside.values() if fold(name) not in known]
     for name in absent:
         advice = f"If it is a parameter, declare it: fixed='{' + '.join(absent)} ~ 1', or start=. "
         column(frame, name, advice)

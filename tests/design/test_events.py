@@ -71,6 +71,7 @@ def test_resets_cancel_the_doses_to_come():
     "change",
     [
         lambda e: e.rename(columns={"EVID": "evid", "AMT": "amt", "TIME": "Time"}),
+        lambda e: e[SAMPLES | (e.TIME == 0)].assign(**{"ADDL ": 4, " ii": 12}),
         lambda e: e.drop(columns="EVID"),
         lambda e: e.fillna(0).assign(EVID=101 * e.EVID, MDV=e.EVID),
         lambda e: pd.read_csv(io.StringIO(e.assign(SS=np.nan).to_csv(na_rep=".", index=False))),
@@ -95,6 +96,7 @@ def test_a_shuffled_table_is_sorted_unless_a_tie_leaves_doubt():
     assert_allclose(
         sums(shuffled, group="ID"), np.where(shuffled.dropna(subset="DV").TIME < 12, 100, 500)
     )
+    assert_allclose(sums(clear[::-1], group="ID"), sums(clear, group="ID")[::-1])
     with pytest.raises(DataError, match=r"time falls .* order of time"):
         sums(EVENTS.sample(frac=1, random_state=0), group="ID")
     with pytest.raises(DataError, match="group column"):
@@ -157,6 +159,12 @@ def test_too_many_terms_are_refused():
         (lambda e: e.assign(DVID=1 + (e.TIME == 3)), {}, "'DVID' differs among the samples"),
         (lambda e: e.assign(Tinf=1), {}, "TINF gives an infusion's length"),
         (lambda e: e.assign(C=np.where(e.TIME == 3, "C", ".")), {}, "'C' marks 24 rows"),
+        (lambda e: e.assign(MDV=0).fillna({"DV": 1}), {}, "'DV' is ignored"),
+        (lambda e: e.assign(II=12), {}, "each is a single dose"),
+        (lambda e: e.assign(Cens=e.TIME == 70), {}, "'Cens' marks 24 rows"),
+        (lambda e: e[e.TIME < 12].assign(DATE=lambda e: e.TIME // 8), {}, "hours of the day"),
+        (lambda e: e[e.TIME % 48 < 12].assign(TIME=lambda e: e.TIME % 47.9), {}, "EVID 4"),
+        (lambda e: e.assign(TIME=e.TIME.mask(e.TIME == 3)), {}, r"values: 24 in 'TIME'\.$"),
         (lambda e: e.assign(WT=e.TIME), {"fixed": "lCl ~ WT"}, "'WT' changes within 24"),
         (lambda e: e.assign(OCC=e.TIME > 40), {"group": "ID/OCC"}, "one 'OCC' follows another"),
     ],
@@ -164,6 +172,25 @@ def test_too_many_terms_are_refused():
 def test_doubts_get_a_warning(change, options, message):
     with pytest.warns(DataWarning, match=message):
         build_model(ORAL, change(EVENTS), **{"group": "ID"} | options)
+
+
+@pytest.mark.parametrize(
+    ("curve", "remedy"),
+    [
+        ("SSinfusion1(AMT, AMT/RATE, TIME, a, b)", ("AMT/RATE", "DUR")),
+        ("(way == 2)*SSinfusion1(AMT, DUR, TIME, a, b)", ("way == 2", "way <= 2")),
+    ],
+)
+def test_a_dose_that_the_curve_loses_is_named(curve, remedy):
+    events = table(dose(0, 4, way=1), dose(1, 2, way=2, RATE=1), *samples(2, 3, 4))
+    with pytest.warns(DataWarning, match=r"0 at all times .* \(index 0\)"):
+        assert_allclose(sums(events, f"DV ~ superpose({curve})"), [1, 2, 2])
+    assert_allclose(sums(events, f"DV ~ superpose({curve.replace(*remedy)})"), [5, 6, 6])
+
+
+def test_a_missing_group_column_is_named():
+    with pytest.raises(DataError, match="Did you mean '#ID'"):
+        sums(EVENTS.rename(columns={"ID": "#ID"}), group="ID")
 
 
 def test_following_the_advice_gives_the_right_sums_and_no_warning():
@@ -176,6 +203,10 @@ def test_following_the_advice_gives_the_right_sums_and_no_warning():
     assert_allclose(sums(ignored), [4, 4, 10, 10])
     placebo = pd.concat([rows.assign(ID=1), rows.assign(ID=2, AMT=0)])
     assert_allclose(sums(placebo, group="ID"), [4, 4, 10, 10, 0, 0, 0, 0])
+    assert_allclose(sums(rows.assign(II=1, ADDL=1)), [4, 8, 14, 20])
+    assert_allclose(
+        sums(table(dose(0, 4), *samples(1, 3), dose(1, 6, EVID=4), *samples(2))), [4, 4, 6]
+    )
     occasions = pd.concat([rows[:3].assign(OCC=1), rows.drop([1, 2]).assign(OCC=2)])
     both = pd.concat([occasions.assign(ID=k) for k in (1, 2)])
     model = build_model(BOLUS, both, group="ID/OCC")
@@ -209,6 +240,10 @@ def test_new_tables_are_answered_on_their_index(fitted):
     for lacking in ({"TIME": [1.0]}, {"TIME": [1.0], "ID": [99]}):
         with pytest.raises(DataError, match="No doses are known"):
             fitted.predict(lacking, level=0)
+    with pytest.raises(DataError, match="Every new row is a dose"):
+        fitted.predict({"TIME": [1, 2], "AMT": 100}, level=0)
+    with pytest.warns(DataWarning, match="'CMT' differs among the doses"):
+        fitted.predict(table(dose(0, CMT=1), dose(1, CMT=2), {"TIME": 2}), level=0)
 
 
 def test_another_regimen_is_no_extrapolation(fitted):

@@ -56,7 +56,7 @@ def test_the_population_against_the_time_since_the_dose():
         since, curve = ax.lines[0].get_data()
         assert set(dots(ax)[:, 0]) == {2, 4, 8, 10}
         assert_allclose(curve, summed(res.params, 48 + since, amount))
-    assert "the doses are those of ID =" in words(ax)
+    assert "Dosed as ID =" in words(ax)
     times, curve = res.plot("TIME", by="arm")[1].lines[0].get_data()
     assert_allclose(curve, summed(res.params, times, 300), atol=1e-9)
     with pytest.raises(nlqmm.SpecificationError, match="not a covariate"):
@@ -68,7 +68,7 @@ def test_a_sample_in_mid_course_is_not_given_the_later_doses():
     events = events[(events.EVID == 0) | (events.TIME == 0)].assign(ADDL=4, II=12)
     res = nlqmm.nls(ORAL, events, group="ID")
     ax = res.plot(bands=False)
-    last = 12 * (float(ax.get_title().split("TIME = ")[1]) // 12)
+    last = 12 * (float(ax.get_title().split("TIME = ")[1].split(",")[0]) // 12)
     since, curve = ax.lines[0].get_data()
     assert_allclose(curve, summed(res.params, last + since, 100))
 

@@ -165,7 +165,7 @@ def plot_curves(
             f"Held at {covariates.settings(held)}{', though all rows are drawn' * population}"
         )
     if whose:
-        caption.append(f"All rows are drawn, but the doses are those of {'; '.join(whose)}")
+        caption.append(f"Dosed as {'; '.join(whose)}, though all rows are drawn")
     canvas.explain(first.method, caption, curves, keys)
     return canvas.drawn()
 

@@ -107,8 +107,8 @@ def points(ax: Axes, x: Array, y: Array, sides: Array, colour: Any = GREY, **sty
     ax.scatter(x[seen], y[seen], s=size, color=colour, alpha=opacity, linewidths=0, **style)
     for side, (marker, _) in CENSORED.items():
         if (at := sides == side).any():
-            hollow = style | {"facecolors": "none", "edgecolors": [colour], "linewidths": 0.9}
-            ax.scatter(x[at], y[at], s=2.2 * size, marker=marker, **hollow)
+            style |= {"facecolors": "none", "edgecolors": [colour], "linewidths": 0.9}
+            ax.scatter(x[at], y[at], s=2.2 * size, marker=marker, **style)
 
 
 def censored_keys(sides: Array) -> list[Key]:
