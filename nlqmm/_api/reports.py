@@ -236,7 +236,7 @@ class Reports(Results):
         Otherwise the strip counts the rows below the curve, and has the dashed line only for a
         quantile fit with no random effects. A bar adds the rows that lie on the curve, or whose
         censoring leaves their side open. Rows count by their weights. A censored row whose limit
-        lies far beyond the curve says little of its residual, and may fall outside the panel.
+        lies beyond the curve says little of its residual. It is grey, and may be out of view.
 
         Parameters
         ----------

@@ -62,7 +62,7 @@ class Doses:
         self.time = str(find(frame, self.dosing.time))
         names = [self.dosing.amount, self.time, *RESERVED, *self.dosing.columns.values()]
         found = [find(frame, name) for name in names]
-        self.columns = [n for n in dict.fromkeys([*spec.roles.names, *found]) if n in frame.columns]
+        self.columns = [n for n in dict.fromkeys([*spec.roles.names, *found]) if n and n in frame]
         rows, whole = np.flatnonzero(events.measured), self._joined(frame, events, [events])
         samples = whole.frame.take(rows).drop(columns=found[0]).assign(**{EVENT_ROW: rows})
         self.samples = Dosed(samples, whole.history_at(rows), whole.asked[rows])

@@ -35,7 +35,8 @@ def complete_rows(
         if dropped.all():
             raise DataError(
                 f"No rows are left, as all {len(index)} have missing values: {counts}. Check how "
-                "those columns were read, or leave them out of the model."
+                "those columns were read, or leave them out of the model. If doses and samples "
+                "have rows of their own, write the curve inside superpose()."
             )
         cautions.append(
             f"Dropped {dropped.sum()} of {len(index)} rows with missing values: {counts}."

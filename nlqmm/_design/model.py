@@ -170,6 +170,7 @@ class BuiltModel:
         """Return the complete rows of a frame, each as a cluster, and which they are (n,)."""
         y, sides = self.responses(dosed.frame, need_limits=True)
         new = self.encode(dosed, effects=True, scatter=True)
+        self.check_range(dosed.frame)
         kept = new.complete & ~np.isnan(y)
         rows, ones = new.rows.at(np.flatnonzero(kept[new.complete])), np.ones(kept.sum(), np.intp)
         parts = rows.curve, rows.x, rows.fixed, rows.random, y[kept], ones, 1.0 * ones

@@ -82,6 +82,9 @@ def test_rows_far_outside_the_fitted_range_get_a_warning(nested):
     for far in (-1.6, 4.6):
         with pytest.warns(DataWarning, match=rf"'x' is {far} in 1 row \(index 1\).* 0 to 3"):
             nested.predict({"x": [1, far]}, level=0)
+    given = nested.model.data.head(2).assign(x=[1, 40])
+    with pytest.warns(DataWarning, match="'x' is 40"):
+        nested.predict(given.head(1), given=given)
 
 
 @pytest.mark.parametrize(

@@ -50,11 +50,12 @@ def plot_residuals(results: Sequence[FitView], x: str | None, *, level: int, ax:
         curve = res.predict(level=level)
         along = covariates.Abscissa.of(model, name) if name else covariates.Abscissa("", curve)
         known, resid = np.isfinite(along.values), endog - curve.to_numpy()
-        # A limit far beyond the curve says little of the residual, and must not stretch the axis.
-        telling = np.append(resid[known & (sides * resid <= 0)], panel.dataLim.intervaly)
-        points(panel, along.values[known], resid[known], sides[known], tint)
-        telling = telling[np.isfinite(telling)]
-        panel.dataLim.intervaly = telling.min(initial=0), telling.max(initial=0)
+        # A limit beyond the curve says little of the residual: it is grey, and stretches no axis.
+        vague = sides * resid > 0
+        points(panel, *(each[known & ~vague] for each in (along.values, resid, sides)), tint)
+        reach = panel.dataLim.intervaly.copy()
+        points(panel, *(each[known & vague] for each in (along.values, resid, sides)), "0.75")
+        panel.dataLim.intervaly = reach
         panel.axhline(0, color="k", linewidth=0.8)
         along.mark(panel)
 
@@ -103,5 +104,5 @@ def _caption(model: BuiltModel, depth: int, below: _Below, mean: bool) -> list[s
         whose = "the curve of a typical cluster (u = 0)"
     caption = [f"Residuals from {whose}"]
     if below.target is None and not mean:
-        caption.append("The share below it need not be near τ, even if the model is right")
+        caption.append("Even in a right model, the share below need not be τ")
     return caption
