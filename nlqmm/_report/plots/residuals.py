@@ -51,10 +51,10 @@ def plot_residuals(results: Sequence[FitView], x: str | None, *, level: int, ax:
         along = covariates.Abscissa.of(model, name) if name else covariates.Abscissa("", curve)
         known, resid = np.isfinite(along.values), endog - curve.to_numpy()
         # A limit beyond the curve says little of the residual: it is grey, and stretches no axis.
-        vague = sides * resid > 0
-        points(panel, *(each[known & ~vague] for each in (along.values, resid, sides)), tint)
+        told, vague = known & (sides * resid <= 0), known & (sides * resid > 0)
+        points(panel, along.values[told], resid[told], sides[told], tint)
         reach = panel.dataLim.intervaly.copy()
-        points(panel, *(each[known & vague] for each in (along.values, resid, sides)), "0.75")
+        points(panel, along.values[vague], resid[vague], sides[vague], "0.75")
         panel.dataLim.intervaly = reach
         panel.axhline(0, color="k", linewidth=0.8)
         along.mark(panel)
