@@ -99,15 +99,18 @@ class Observations:
         return found
 
 
-def points(ax: Axes, x: Array, y: Array, sides: Array, colour: Any = GREY, **style: Any) -> None:
-    """Draw observations, smaller and fainter when there are many. Censored ones are triangles."""
+def points(
+    ax: Axes, x: Array, y: Array, sides: Array, colour: Any, faint: Any = False, **style: Any
+) -> None:
+    """Draw observations, smaller when there are many. Censored ones are triangles, some faint."""
     many = len(x) > 2000
     size, opacity = (6, 0.3) if many else (14, 0.6)
     style["rasterized"], seen = many, sides == 0
     ax.scatter(x[seen], y[seen], s=size, color=colour, alpha=opacity, linewidths=0, **style)
     for side, (marker, _) in CENSORED.items():
         if (at := sides == side).any():
-            style |= {"facecolors": "none", "edgecolors": [colour], "linewidths": 0.9}
+            edges = ["0.75" if each else colour for each in (faint & at)[at]]
+            style |= {"facecolors": "none", "edgecolors": edges, "linewidths": 0.9}
             ax.scatter(x[at], y[at], s=2.2 * size, marker=marker, **style)
 
 

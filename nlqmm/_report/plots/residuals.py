@@ -51,11 +51,11 @@ def plot_residuals(results: Sequence[FitView], x: str | None, *, level: int, ax:
         along = covariates.Abscissa.of(model, name) if name else covariates.Abscissa("", curve)
         known, resid = np.isfinite(along.values), endog - curve.to_numpy()
         # A limit beyond the curve says little of the residual: it is grey, and stretches no axis.
-        told, vague = known & (sides * resid <= 0), known & (sides * resid > 0)
-        points(panel, along.values[told], resid[told], sides[told], tint)
-        reach = panel.dataLim.intervaly.copy()
-        points(panel, along.values[vague], resid[vague], sides[vague], "0.75")
-        panel.dataLim.intervaly = reach
+        vague = sides * resid > 0
+        telling = np.append(resid[known & ~vague], panel.dataLim.intervaly)
+        points(panel, along.values[known], resid[known], sides[known], tint, faint=vague[known])
+        telling = telling[np.isfinite(telling)]
+        panel.dataLim.intervaly = telling.min(initial=0), telling.max(initial=0)
         panel.axhline(0, color="k", linewidth=0.8)
         along.mark(panel)
 
