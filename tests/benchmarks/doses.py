@@ -28,10 +28,12 @@ def speed():
     rng = np.random.default_rng(0)
     year = study(rng, 100, 365, lambda rng: np.sort(rng.uniform(0, 365 * 24, 10)), 24.0)
     late = year.assign(TIME=year.TIME + year.EVID * rng.uniform(0, 0.3, len(year)))
+    missed = (year.EVID == 1) & (year.TIME > 0) & (rng.random(len(year)) < 0.1)
     phenobarb = "conc ~ superpose(SSbolus1(dose, time, lCl, lV), dose, time)"
     cases = {
         "Phenobarb": (phenobarb, nlqmm.datasets.load("phenobarb"), "lCl + lV ~ 1 | Subject"),
         "a year of daily doses": (ORAL, year, RANDOM),
+        "the same, with a tenth missed": (ORAL, year[~missed], RANDOM),
         "the same, at irregular times": (ORAL, late.sort_values(["ID", "TIME"]), RANDOM),
     }
     for name, (formula, events, random) in cases.items():
