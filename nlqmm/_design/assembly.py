@@ -27,10 +27,11 @@ from nlqmm._formula.covariates import Covariates
 from nlqmm._typing import Array, Indices
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, repr=False)
 class Assembly:
     """A problem with its labels. Row i of the problem is row ``order[i]`` of ``data``.
 
+    ``source`` has the dropped rows too, or the whole event table, which ``doses`` has read.
     With nested groups, ``random_names`` are the ``effect_names`` with their level after a bar.
     """
 

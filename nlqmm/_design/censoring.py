@@ -75,8 +75,7 @@ def read_response(
         owner = np.arange(len(values)) if cluster is None else cluster
         limits = [side * _likely_limits(side * values, sides == side, owner) for side in (1, -1)]
     else:
-        limits, sides = _declared_limits(data[name], censoring, data, rounding)
-        values = np.select([sides > 0, sides < 0], limits, values)
+        values, limits, sides = at_limits(data, name, censoring, rounding)
     frame = data[list(response.columns)].assign(**{name: values})
     y = response.evaluate(frame)
     # A falling transformation, such as 1/y, turns "below" into "above".
@@ -91,14 +90,6 @@ def read_response(
     low = np.where(turned > 0, y, np.where(ends < y, ends, -np.inf).max(axis=0))
     high = np.where(turned < 0, y, np.where(ends > y, ends, np.inf).min(axis=0))
     return y, turned.astype(np.int8) if sides.any() else None, np.c_[low, high]
-
-
-def at_limits(data: pd.DataFrame, name: str, censoring: Censoring) -> Array:
-    """Return the measured column, with each censored row at its limit."""
-    if not isinstance(censoring, Mapping):
-        return numbers(data[name])
-    limits, sides = _declared_limits(data[name], censoring, data, rounding=True)
-    return np.select([sides > 0, sides < 0], limits, numbers(data[name]))
 
 
 def flags(data: pd.DataFrame, name: str) -> Array:
@@ -140,10 +131,11 @@ def _likely_limits(values: Array, flagged: Array, cluster: Indices) -> Array:
     return np.where(flagged, values, np.where(shown <= least, shown, usual)[cluster])
 
 
-def _declared_limits(
-    series: pd.Series, limits: Mapping[str, str | float], data: pd.DataFrame, rounding: bool
-) -> tuple[list[Array], Array]:
-    """Return each row's two limits, NaN where it has none, and its side."""
+def at_limits(
+    data: pd.DataFrame, name: str, limits: Mapping[str, str | float], rounding: bool = True
+) -> tuple[Array, list[Array], Array]:
+    """Return each row's value, kept within its two limits; those, NaN if absent; and its side."""
+    series = data[name]
     values, ends, sides = numbers(series), [], np.zeros(len(series))
     for key, side in _SIDES.items():
         limit = limits.get(key, np.nan)
@@ -162,4 +154,4 @@ def _declared_limits(
             "The limit for 'below' must be less than that for 'above', but is not in "
             f"{name_rows(data.index, crossed)}."
         )
-    return ends, sides
+    return np.select([sides > 0, sides < 0], ends, values), ends, sides

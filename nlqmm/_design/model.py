@@ -35,28 +35,21 @@ class NewRows(NamedTuple):
     complete: Array
 
 
-class BuiltModel:
+class BuiltModel(Assembly):
     """A curve with its fixed and random terms, and the data that it is fitted to.
 
-    Besides what the public `Model` shows, it has the ``problem`` of sorted arrays, the ``source``
-    frame with its dropped rows, and the predictors' names, as ``factors`` and ``numeric``. With
-    ``superpose``, the source is the whole event table, which ``doses`` has read.
+    Besides what the public `Model` shows, it has the predictors' names, as ``factors`` and
+    ``numeric``.
     """
 
     def __init__(self, parts: Assembly) -> None:
-        spec = parts.spec
-        self.spec, self._design, self._order = spec, parts.design, parts.order
+        super().__init__(**vars(parts))
+        spec = self.spec
         self.formula, self.response = spec.formula, spec.response.text
         self.curve, self.linear = spec.curve, spec.linear
         self.group: str | None = spec.arguments["group"]
         self.weights: str | None = spec.arguments["weights"]
         self.covariance: str = spec.arguments["covariance"]
-        self.problem, self.clusters = parts.problem, parts.clusters
-        self.groups, self.effect_names = parts.groups, parts.effect_names
-        self.fixed_names, self.random_names = parts.fixed_names, parts.random_names
-        self.source, self.data, self.rounding = parts.source, parts.data, parts.rounding
-        self.n_dropped = parts.n_dropped
-        self.doses = parts.doses
         # Dropped rows have a note of their own.
         self.data_notes = tuple(text for text in parts.cautions if not text.startswith("Dropped "))
         predictors = parts.design.reduced(effects=True, scatter=False)
@@ -72,7 +65,7 @@ class BuiltModel:
         """Return the blocks of F or G as a matrix for each of the user's rows."""
         matrices = np.zeros((len(self.data), len(blocks), slices[-1].stop))
         for s, (block, at) in enumerate(zip(blocks, slices, strict=True)):
-            matrices[self._order, s, at] = block
+            matrices[self.order, s, at] = block
         return matrices
 
     @property
@@ -85,12 +78,12 @@ class BuiltModel:
         """Put (N, ...) values from the problem's order into that of ``data``."""
         values = np.asarray(values)
         result = np.empty_like(values)
-        result[self._order] = values
+        result[self.order] = values
         return result
 
     def from_user(self, values: Array) -> Array:
         """Put (N, ...) values from the order of ``data`` into the problem's."""
-        return values[self._order]
+        return values[self.order]
 
     def dosed(
         self, frame: pd.DataFrame, given: pd.DataFrame | None = None, *, known: bool = False
@@ -104,7 +97,7 @@ class BuiltModel:
         """Code new rows as the fitted ones were. Without effects, G has no columns."""
         dosed = newdata if isinstance(newdata, Dosed) else self.dosed(as_frame(newdata))[0]
         frame = dosed.frame
-        design = self._design.reduced(effects=effects, scatter=scatter)
+        design = self.design.reduced(effects=effects, scatter=scatter)
         complete, factors = np.ones(len(frame), dtype=bool), design.factors
         for name in design.columns:
             series = column(frame, name, "The model needs it to predict. ")
@@ -138,7 +131,7 @@ class BuiltModel:
 
     def covariate(self, name: str) -> Array:
         """Return a numeric variable (N,) of the curve or its terms, in the problem's order."""
-        design = self._design.reduced(effects=False, scatter=False)
+        design = self.design.reduced(effects=False, scatter=False)
         return self.from_user(design.covariates(*design.read(self.data))[name])
 
     def responses(self, frame: pd.DataFrame, *, need_limits: bool) -> tuple[Array, Array]:
@@ -182,7 +175,7 @@ class BuiltModel:
     @property
     def forecast_columns(self) -> tuple[str, ...]:
         """The columns that a forecast reads: the predictors, and those of ``scatter=``."""
-        return tuple(self._design.reduced(effects=True, scatter=True).columns)
+        return tuple(self.design.reduced(effects=True, scatter=True).columns)
 
     @cached_property
     def back_transform(self) -> BackTransform:
@@ -194,7 +187,7 @@ class BuiltModel:
         """The positions in β of each term's coefficients."""
         found: dict[str, list[int]] = {}
         at = 0
-        for name, block in zip(self.curve.parameters, self._design.fixed, strict=True):
+        for name, block in zip(self.curve.parameters, self.design.fixed, strict=True):
             written = self.spec.fixed[name]
             for product in block.products:
                 # Without its margins, an interaction is coded as several products.
@@ -239,7 +232,7 @@ class BuiltModel:
                     "Give every cluster a stratum."
                 )
             what, advice = f"The strata {name!r}", "Stratify by a property of whole clusters."
-            own = codes[self._order]
+            own = codes[self.order]
             if self.groups is not None:
                 own = self.groups.per_unit(own, self.problem.cluster, what, advice)
             strata = np.unique(strata * len(levels) + own, return_inverse=True)[1]

@@ -58,7 +58,10 @@ class Rounding(NamedTuple):
         A limit that lies on the grid takes in all that rounds to it.
         """
         name, sides = spec.measured, np.zeros(len(y)) if sides is None else sides
-        values = at_limits(data, name, spec.arguments.get("censored") if sides.any() else None)
+        limits = spec.arguments.get("censored")
+        values = at_limits(data, name, limits if sides.any() and isinstance(limits, dict) else {})[
+            0
+        ]
         frame = data[list(spec.response.columns)]
         ends = [
             spec.response.at(frame.assign(**{name: values + s * self.step / 2})) for s in (-1, 1)

@@ -207,6 +207,8 @@ def test_following_the_advice_gives_the_right_sums_and_no_warning():
     assert_allclose(
         sums(table(dose(0, 4), *samples(1, 3), dose(1, 6, EVID=4), *samples(2))), [4, 4, 6]
     )
+    flagged = EVENTS.assign(CENS=(EVENTS.TIME == 70).astype(float).where(SAMPLES))
+    assert build_model(ORAL, flagged, group="ID", censored="CENS").problem.sides.sum() == 24
     occasions = pd.concat([rows[:3].assign(OCC=1), rows.drop([1, 2]).assign(OCC=2)])
     both = pd.concat([occasions.assign(ID=k) for k in (1, 2)])
     model = build_model(BOLUS, both, group="ID/OCC")

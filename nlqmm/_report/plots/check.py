@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._checks import check_alpha, check_flag, check_whole
+from nlqmm._data.columns import numbers
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
+from nlqmm._inference.autocorrelation import time_column
 from nlqmm._inference.forecast import Forecaster
 from nlqmm._inference.view import FitView
 from nlqmm._report import wording
@@ -18,7 +20,13 @@ from nlqmm._report.plots.bins import averages, bin_rows, centiles, check_bins
 from nlqmm._report.plots.canvas import Canvas
 from nlqmm._report.plots.legend import labelled
 from nlqmm._report.plots.log_axes import LogAxes, Scales
-from nlqmm._report.plots.observations import CENSORED, Observations, censored_keys, points
+from nlqmm._report.plots.observations import (
+    CENSORED,
+    Observations,
+    censored_keys,
+    level_keys,
+    points,
+)
 from nlqmm._report.plots.style import GREY, Axes, colours, key, require_matplotlib
 from nlqmm._typing import Array, Indices
 
@@ -98,10 +106,6 @@ def plot_check(
         along.mark(panel)
         canvas.title(panel, covariates.settings({c: model.data[c].iloc[rows[0]] for c in split}))
 
-    curves = [
-        (key(color=tint, marker="o", markersize=4), f"observed, {level}")
-        for tint, level in zip(tints, levels, strict=True)
-    ]
     keys = [(key(color=GREY, alpha=0.3, linewidth=7), f"{confidence(alpha)} of simulations")]
     keys += [(key(color=GREY, **_OUTSIDE), "outside its band")] * outside
     keys += censored_keys(seen.sides) + ([] if corrected else seen.draw_limits(canvas.axes, groups))
@@ -111,7 +115,7 @@ def plot_check(
     caption += ["The simulations are censored as the data are"] * limited
     if outside and (leavers := _leavers(model, model.endog.to_numpy() - typical)):
         caption.append(f"Clusters with {leavers} values end early, so dropout may cause the misses")
-    canvas.explain(first.method, caption, curves, keys)
+    canvas.explain(first.method, caption, level_keys(results, tints, "observed, "), keys)
     return canvas.drawn()
 
 
@@ -170,13 +174,9 @@ def _leavers(model: BuiltModel, resid: Array) -> str:
     In each bin of time but the last, the clusters' last rows are ranked among all. The sum of their
     ranks passes the threshold in about 1% of studies whose clusters end at random.
     """
-    name = model.doses.time if model.doses else covariates.main_covariate(model)
-    if name not in model.numeric and model.doses is None:
+    if (name := time_column(model)) is None:
         return ""
-    time, cluster = (
-        pd.Series(model.data[name].to_numpy(float)),
-        model.to_user(model.problem.cluster),
-    )
+    time, cluster = pd.Series(numbers(model.data[name])), model.to_user(model.problem.cluster)
     last, total, variance = (time == time.groupby(cluster).transform("max")).to_numpy(), 0.0, 0.0
     for rows in bin_rows(time.to_numpy())[:-1]:
         ranks = pd.Series(resid[rows]).rank(pct=True).to_numpy()

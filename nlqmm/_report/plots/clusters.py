@@ -78,9 +78,7 @@ def plot_clusters(
                 marker = "_" if np.ptp(at) == 0 else None
                 canvas.axes[k].plot(at, curve, color=tint, marker=marker, **style)
     keys = [(key(color=GREY, **_REFERENCE), "typical cluster (u = 0)")] * mixed
-    keys += [entry for k, times in given for entry in regimens.mark_doses(canvas.axes[k], times)][
-        :1
-    ]
+    keys += [regimens.mark_doses(canvas.axes[k], times) for k, times in given][:1]
     keys += censored_keys(seen.sides[np.concatenate(members)])
     keys += seen.draw_limits(canvas.axes, members)
     logs.apply(canvas.axes)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nlqmm._data.labels import levels_of
 from nlqmm._design import scatter
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
@@ -35,7 +36,7 @@ class Abscissa:
         self.name = name
         self.levels: list[str] | None = None
         if factor or column.dtype.kind not in "iuf":
-            codes, levels = codes_of(column)
+            codes, levels = levels_of(column)
             self.values: Array = np.where(codes < 0, np.nan, codes)
             self.levels = [show(level) for level in levels]
         else:
@@ -87,7 +88,7 @@ def main_covariate(model: BuiltModel) -> str | None:
     """Pick the predictor that traces the curve. It is a factor only if none is numeric."""
     if (doses := model.doses) is not None:
         return doses.dosing.since if model.data[doses.dosing.since].nunique() > 1 else doses.time
-    codes = {name: codes_of(model.data[name])[0] for name in model.numeric or model.factors}
+    codes = {name: levels_of(model.data[name])[0] for name in model.numeric or model.factors}
     cluster = model.to_user(model.problem.cluster)
     return scatter.main_covariate(codes, model.curve.covariates, cluster)
 
@@ -102,11 +103,8 @@ def curve_abscissa(model: BuiltModel, x: str | None) -> Abscissa:
     name: Any = main_covariate(model) if x is None else x
     known = predictors(model)
     if (doses := model.doses) is not None:
-        known = [
-            doses.time,
-            doses.dosing.since,
-            *(n for n in known if n not in doses.dosing.columns),
-        ]
+        inside = doses.dosing.columns
+        known = [doses.time, doses.dosing.since, *(each for each in known if each not in inside)]
     require(name, known, "x", "a covariate of the model")
     return Abscissa.of(model, name)
 
@@ -120,17 +118,12 @@ def require(name: object, known: Iterable[Any], argument: str, kind: str) -> Non
     raise SpecificationError(f"{argument} names {name!r}, which is not {kind}. {advice}")
 
 
-def codes_of(column: pd.Series) -> tuple[Indices, Any]:
-    """Return each row's level (-1 if missing) and the levels, sorted or in a factor's order."""
-    return pd.factorize(column, sort=True)
-
-
 def typical(model: BuiltModel, name: str) -> Any:
     """Return a numeric column's median, or a factor's commonest level."""
     if name not in model.factors and model.data[name].dtype.kind in "iuf":
         # The lower median is a value that occurs, which matters for an indicator.
         return float(np.quantile(model.data[name].to_numpy(dtype=float), 0.5, method="lower"))
-    codes, levels = codes_of(model.data[name])
+    codes, levels = levels_of(model.data[name])
     return levels[np.bincount(codes).argmax()]
 
 
@@ -167,7 +160,7 @@ def groups(model: BuiltModel, split: Sequence[str], x: str) -> list[Indices]:
         require(name, model.data.columns, "by", "a column of the data")
     if x in split:
         raise SpecificationError(f"{x!r} is on the horizontal axis, so take it out of by.")
-    codes = np.column_stack([codes_of(model.data[name])[0] for name in split])
+    codes = np.column_stack([levels_of(model.data[name])[0] for name in split])
     combinations, group = np.unique(codes, axis=0, return_inverse=True)
     if len(combinations) > MOST_PANELS:
         raise SpecificationError(

@@ -139,7 +139,7 @@ def plot_curves(
             label = f"{source.levels[k]}, {names[g]}" if overlay else source.levels[k]
             _curve(panel, at + aside, values, label, style)
         if times is not None:
-            marks = regimens.mark_doses(panel, times)
+            marks = [regimens.mark_doses(panel, times)]
         along.mark(panel)
         if not overlay:
             canvas.title(panel, names[g])

@@ -114,6 +114,12 @@ def points(
             ax.scatter(x[at], y[at], s=2.2 * size, marker=marker, **style)
 
 
+def level_keys(results: Sequence[FitView], tints: Sequence[Any], prefix: str = "") -> list[Key]:
+    """Return the legend's entries for the points of each level."""
+    pairs = zip(tints, (prefix + wording.level(res, "τ") for res in results), strict=True)
+    return [(key(color=tint, marker="o", markersize=4), label) for tint, label in pairs]
+
+
 def censored_keys(sides: Array) -> list[Key]:
     """Return the legend's entries for the kinds of censored row that occur."""
     return [

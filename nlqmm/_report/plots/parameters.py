@@ -14,6 +14,7 @@ from nlqmm._report import escape, wording
 from nlqmm._report.digits import confidence, short
 from nlqmm._report.plots.canvas import Canvas
 from nlqmm._report.plots.covariates import require, show
+from nlqmm._report.plots.observations import level_keys
 from nlqmm._report.plots.overlay import record_of
 from nlqmm._report.plots.style import GREY, LITERAL, Axes, colours, key, require_matplotlib
 from nlqmm._typing import Array
@@ -95,10 +96,7 @@ def plot_random_effects(results: Sequence[FitView], *, alpha: float, ax: Any) ->
         for (group, _), count in zip(panels, counts, strict=True)
     ]
     canvas.label("Random effect", sides if nested else sides[0])
-    curves = [
-        (key(color=tint, marker="o"), wording.level(res, "τ"))
-        for tint, res in zip(tints, results, strict=True)
-    ]
+    curves = level_keys(results, tints)
     caption = [
         f"{wording.sentence(results[0].estimator.effects)}s with {confidence(alpha)} intervals",
         "Each {0} against a typical one, and each {1} against its own {0}".format(

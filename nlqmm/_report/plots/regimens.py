@@ -21,10 +21,10 @@ from nlqmm._typing import Array, Indices
 _DOSE: dict[str, Any] = {"color": "k", "marker": "|", "markersize": 9, "linestyle": "none"}
 
 
-def mark_doses(ax: Axes, times: Array) -> list[Key]:
+def mark_doses(ax: Axes, times: Array) -> Key:
     """Put a tick for each dose along the foot of a panel, and return the legend's entry."""
     ax.plot(times, np.full(len(times), 0.02), transform=ax.get_xaxis_transform(), **_DOSE)
-    return [(key(**_DOSE), "dose")]
+    return key(**_DOSE), "dose"
 
 
 @contextmanager

@@ -12,8 +12,8 @@ from nlqmm._report import wording
 from nlqmm._report.plots import covariates
 from nlqmm._report.plots.bins import averages, bin_rows
 from nlqmm._report.plots.canvas import Canvas
-from nlqmm._report.plots.observations import censored_keys, points
-from nlqmm._report.plots.style import colours, key, require_matplotlib
+from nlqmm._report.plots.observations import censored_keys, level_keys, points
+from nlqmm._report.plots.style import colours, require_matplotlib
 from nlqmm._typing import Array
 
 _TARGET: dict[str, Any] = {"color": "k", "linewidth": 0.8, "linestyle": "--"}
@@ -75,10 +75,7 @@ def plot_residuals(results: Sequence[FitView], x: str | None, *, level: int, ax:
         canvas.title(panel, "" if canvas.earlier else heading)
 
     # The titles name the levels, until another fit shares the panels.
-    curves = [
-        (key(color=tint, marker="o"), wording.level(res, "τ"))
-        for res, tint in zip(results, tints, strict=True)
-    ]
+    curves = level_keys(results, tints)
     caption = _caption(model, depth, below, results[0].tau is None)
     canvas.explain(results[0].method, caption, curves, censored_keys(sides), listed=False)
     return canvas.drawn()
@@ -104,5 +101,5 @@ def _caption(model: BuiltModel, depth: int, below: _Below, mean: bool) -> list[s
         whose = "the curve of a typical cluster (u = 0)"
     caption = [f"Residuals from {whose}"]
     if below.target is None and not mean:
-        caption.append("Even in a right model, the share below need not be τ")
+        caption.append("The share below need not be near τ, even in a right model")
     return caption
