@@ -19,12 +19,24 @@ def curve(t, Asym, xmid, scal):
     return Asym / (1 + np.exp((xmid - t) / scal))
 
 
-def draw(seed, clusters=40, rows=10, reach=2.0, nugget=0.15, span=24.0):
-    """Return rows at unequal times, with normal errors in proportion to the curve."""
+def error(z, skewed=False):
+    """Return the errors that have these normal scores, as shares of the curve."""
+    return CV * (np.expm1(0.4 * z) / 0.4 if skewed else z)
+
+
+def draw(seed, clusters=40, rows=10, reach=2.0, nugget=0.15, span=24.0, rough=False, skewed=False):
+    """Return rows at unequal times, with errors in proportion to the curve.
+
+    A ``rough`` process has an exponential correlation, which correlation="~ t" cannot express.
+    """
     rng = np.random.default_rng(seed)
     t = 2 + span * (np.arange(rows) + rng.random((clusters, rows))) / rows
-    cov = smooth(t[:, :, None] - t[:, None], reach, nugget) + nugget * np.eye(rows)
-    e = np.einsum("mij,mj->mi", np.linalg.cholesky(cov), rng.standard_normal(t.shape))
+    gaps = np.abs(t[:, :, None] - t[:, None])
+    cov = (1 - nugget) * np.exp(-gaps / reach) if rough else smooth(gaps, reach, nugget)
+    cov += nugget * np.eye(rows)
+    z = np.einsum("mij,mj->mi", np.linalg.cholesky(cov), rng.standard_normal(t.shape))
     own = {k: TRUE[k] + rng.normal(0, sd, (clusters, 1)) for k, sd in SDS.items()}
     f, g = curve(t, **TRUE | own), np.repeat(np.arange(clusters), rows)
-    return pd.DataFrame({"g": g, "t": t.ravel(), "y": (f * (1 + CV * e)).ravel(), "f": f.ravel()})
+    y = f * (1 + error(z, skewed))
+    data = pd.DataFrame({"g": g, "t": t.ravel(), "y": y.ravel(), "f": f.ravel()})
+    return data.assign(**{f"own {k}": v[g, 0] for k, v in own.items()})

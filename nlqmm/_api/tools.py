@@ -116,7 +116,8 @@ def cross_validate(
         every part, and not only on average.
     forward : str, optional
         A column of times. Folds then hold out whole clusters, and each row is forecast from its
-        cluster's earlier rows alone, as at a next visit. A cluster's first rows are not scored.
+        cluster's earlier rows alone, as at a next visit. A cluster's first rows are not scored,
+        and of a cluster with more than 50 rows, about 50 are.
     adjust : bool, default True
         As in `Result.forecast`. Each fold learns its own correction. False judges the model alone.
     n_jobs, progress

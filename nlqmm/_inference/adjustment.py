@@ -24,7 +24,7 @@ from nlqmm._core.problem import Problem, Rows
 from nlqmm._core.records import Draw
 from nlqmm._inference.mixture import population
 from nlqmm._inference.notes import Note
-from nlqmm._inference.places import Bumps, Places
+from nlqmm._inference.places import Bumps, Places, spread_out
 from nlqmm._inference.support import weight_unit
 from nlqmm._typing import Array, Indices
 
@@ -58,8 +58,7 @@ class Adjustment:
     ) -> None:
         n, unit = len(problem.y), problem.unit[problem.cluster]
         free = ~scatter_of(problem).tied | scatter_of(problem).tied.all()
-        # An irrational stride cannot fall into step with a schedule of visits.
-        rows = np.flatnonzero(free & (np.arange(n) * 0.618034 % 1 * n < _MOST_ROWS))
+        rows = np.flatnonzero(free & spread_out(np.arange(n), n, _MOST_ROWS))
         self._bumps = Bumps(places.at(rows), problem.row_weights[rows])
         copies = problem.unit_weights * weight_unit(problem) * (1 if counts is None else counts)
         rows = rows[copies[unit[rows]] > 0]

@@ -14,7 +14,7 @@ from nlqmm._typing import Array
 
 _MOST_VALUES = 2_000_000  # rows times (effects + 1)², beyond which only some clusters are used
 _CLEAR, _LARGE = 3.0, 0.15  # a note needs so many standard errors, and this correlation
-_LONG = 0.3  # a correlation across a typical cluster that imitates a random effect
+_LONG = 0.1  # a correlation across a typical cluster that imitates a random effect
 
 
 def time_column(model: BuiltModel) -> str | None:

@@ -14,12 +14,13 @@ from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._inference.adjustment import Adjustment
 from nlqmm._inference.distribution import Distribution, Widening
 from nlqmm._inference.linearised import normal_limits
-from nlqmm._inference.places import Places
+from nlqmm._inference.places import Places, spread_out
 from nlqmm._inference.replicates import as_draw, attempt
 from nlqmm._inference.targets import Targets
 from nlqmm._typing import Array, Indices
 
 _MOST_ROWS = 20_000  # of earlier measurements that are held at once
+_MOST_FORWARD = 50  # rows of a cluster that are forecast, so that the cost is linear in its size
 
 
 class Prediction(NamedTuple):
@@ -115,13 +116,16 @@ def _start(train: Problem, fit: Fit) -> Start:
 
 
 def earlier_rows(cluster: Indices, times: Array) -> tuple[Indices, Indices, Indices]:
-    """Return the rows' order in time, and the start and number in it of each one's earlier rows."""
+    """Return the rows' order in time, and the start and number in it of each one's earlier rows.
+
+    The number is 0 for the rows of a long cluster that are not to be forecast.
+    """
     order, first, count = np.lexsort((times, cluster)), *np.empty((2, len(cluster)), dtype=np.intp)
     opens = np.diff(cluster[order], prepend=-1) != 0
     moves, at = opens | (np.diff(times[order], prepend=0) != 0), np.arange(len(order))
     first[order] = np.maximum.accumulate(at * opens)
     count[order] = np.maximum.accumulate(at * moves) - first[order]
-    return order, first, count
+    return order, first, count * spread_out(count, np.bincount(cluster)[cluster], _MOST_FORWARD)
 
 
 def _forward(problem: Problem, held: Indices, times: Array) -> Iterator[tuple[Indices, Targets]]:

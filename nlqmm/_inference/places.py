@@ -22,6 +22,11 @@ _ACROSS, _WITHIN = 3, 5  # bumps along another covariate, and along the main one
 _MOST_LEVELS, _MOST_OTHERS = 12, 4
 
 
+def spread_out(positions: Indices, total: Indices | int, most: int) -> Array:
+    """Choose about ``most`` of some positions, never in step with a schedule of visits."""
+    return positions * 0.618034 % 1 * total < most
+
+
 @dataclass(frozen=True, eq=False)
 class Places:
     """The values (n, c) of the columns that a forecast reads, with the main covariate first.
