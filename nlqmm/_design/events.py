@@ -175,18 +175,22 @@ def read_events(
             "DUR": length,
             "RATE": np.where(length > 0, amount, 0) / (length + (length == 0)),
         }
-    for covariate, name in dosing.columns.items():
-        if covariate != dosing.since and dose.any():
-            values = derived.get(name.upper())
-            advice = (
-                _ADVICE["length"] if name.upper() in ("DUR", "RATE") else "superpose reads it. "
-            )
-            columns[covariate] = cells(frame, name, dose, advice) if values is None else values
-            rule = "Inside superpose, a column is read on each dose's row. Fill it in there."
-            refuse(dose & ~np.isfinite(columns[covariate]), columns[covariate], name, rule)
-    lengths = {k for k, name in dosing.columns.items() if name.upper() in ("DUR", "RATE")}
-    with np.errstate(all="ignore"):
-        ignored = sum(reads(body, lengths, columns) for body in curve.sums) == 0
+    inside = {k: name for k, name in dosing.columns.items() if k != dosing.since}
+    for covariate, name in inside.items():
+        values = derived.get(name.upper())
+        columns[covariate] = cells(frame, name, dose) if values is None else values
+
+    def used(*covariates: str) -> Array:
+        with np.errstate(all="ignore"):
+            return dose & (sum(reads(body, {*covariates}, columns) for body in curve.sums) > 0)
+
+    lengths = [k for k, name in inside.items() if name.upper() in ("DUR", "RATE")]
+    for covariate, name in inside.items():
+        if (lacking := used(covariate) & ~np.isfinite(columns[covariate])).any():
+            cells(frame, name, dose, _ADVICE["length" if covariate in lengths else "inside"])
+            refuse(lacking, columns[covariate], name, _ADVICE["inside"].rstrip())
+    ignored = ~used(*lengths)
+    columns = {k: np.where(np.isfinite(v), v, 0.0) for k, v in columns.items()}
     refuse(ignored & (rate > 0), rate, "RATE", _ADVICE["infusion"])
     refuse(ignored & (length > 0), length, "DUR", _ADVICE["infusion"])
 
@@ -262,6 +266,7 @@ def _moments(
 
 _ADVICE = {
     "columns": "superpose reads it. To name other columns, write superpose(curve, amount, time). ",
+    "inside": "Inside superpose, a column is read on each dose's row. Fill it in there. ",
     "length": "Give each dose its infusion's length in DUR, or its RATE; 0 is an injection. ",
     "EVID": "It must be 0 (sample), 1 or 101 (dose), 2 (neither), 3 (reset) or 4 (reset and dose).",
     "RATE": "A rate must be finite, and 0 or more. For a length (-2) or a rate (-1) that is to be "

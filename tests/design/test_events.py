@@ -143,6 +143,18 @@ def test_a_route_that_ignores_its_infusion_is_refused():
             sums(events.fillna({"DUR": 2}), formula)
 
 
+def test_a_dose_needs_only_the_columns_of_its_own_route():
+    routes = "SSbolus1(AMT, TIME - LAG, a, b)", "SSinfusion1(AMT, DUR, TIME, a, b)"
+    formula = "DV ~ superpose(ifelse(CMT == 1, {}, {}))".format(*routes)
+    events = table(dose(0, CMT=1, LAG=2), dose(0, 4, CMT=2, DUR=4), *samples(1, 3, 5))
+    assert_allclose(sums(events, formula), [1, 4, 5])
+    assert_allclose(sums(events.drop(index=1, columns="DUR"), formula), [0, 1, 1])
+    with pytest.raises(DataError, match=r"LAG is blank in 1 row \(index 1\)"):
+        sums(events.assign(CMT=1, DUR=0), formula)
+    with pytest.raises(DataError, match=r"no column 'DUR'.*0 is an injection"):
+        sums(events.drop(columns="DUR"), formula)
+
+
 def test_too_many_terms_are_refused():
     events = table(dose(0, ADDL=90_000, II=1), *samples(*np.linspace(8e4, 9e4, 100)))
     assert_allclose(sums(events)[-1], 90_000)

@@ -29,10 +29,12 @@ def mark_doses(ax: Axes, times: Array) -> Key:
 
 @contextmanager
 def between_samples(model: BuiltModel) -> Iterator[None]:
-    """Draw a whole course without the warning that the samples show only part of an interval."""
+    """Draw a whole course, though samples show only part of it, and it may begin at log(0)."""
     with warnings.catch_warnings():
         if model.doses is not None:
             warnings.filterwarnings("ignore", ".* since dose' is .* far outside")
+            if model.spec.logarithmic:
+                warnings.filterwarnings("ignore", "The curve is undefined")
         yield
 
 
