@@ -74,6 +74,11 @@ class MirrorImage(Finding):
 
 
 @dataclass(frozen=True)
+class Flipped(MirrorImage):
+    """The estimates reverse a built-in model, and its usual ``values`` are no maximum."""
+
+
+@dataclass(frozen=True)
 class ThinTail(Finding):
     """Only ``count`` rows are expected beyond the curve."""
 

@@ -100,9 +100,12 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
             cautions += label_cautions(data[encoder.variable.argument.text], encoder.levels)
     x, values = design.read(data, cautions)
 
+    rounding = _rounding(spec, data, design.covariates(x, values), censored, cluster)
+    intervals = rounding and rounding.intervals(spec, data, y, censored)
     if "scatter" in spec.arguments:
+        exact = np.full(len(y), rounding is None) & (censored is None or censored == 0)
         within = cluster if groups else np.zeros(len(y), np.intp)
-        scatter = _scatter(spec, design, x, values, y, censored, weights, within)
+        scatter = _scatter(spec, design, x, values, y, exact, weights, within)
         design = replace(design, scatter=scatter)
 
     if spec.correlation:
@@ -110,8 +113,6 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
         runs = cluster * (shift.max() + 1) + shift
         serial = spec.correlation.learn(values[TIMES], runs, weights, data.index)
         design = replace(design, serial=serial)
-    rounding = _rounding(spec, data, design.covariates(x, values), censored, cluster)
-    intervals = rounding and rounding.intervals(spec, data, y, censored)
 
     keys, nesting = [*x, *values.values(), y, *([] if censored is None else [censored])], None
     keys += [] if bounds is None or spec.conventions < 3 else list(bounds.T)
@@ -193,7 +194,7 @@ def _scatter(
     x: Sequence[Array],
     values: Mapping[str, Array],
     y: Array,
-    censored: Array | None,
+    exact: Array,
     weights: Array,
     cluster: Indices,
 ) -> ScatterDesign:
@@ -204,8 +205,7 @@ def _scatter(
     estimability.check_rank(np.hstack([ones, terms]), ["Intercept", *names], "scatter")
     covariates = design.covariates(x, values)
     along = main_covariate(covariates, spec.curve.covariates, cluster)
-    observed = np.ones(len(y), dtype=bool) if censored is None else censored == 0
-    learnt = ScatterDesign.learn(covariates, along, terms, names, y, observed, weights)
+    learnt = ScatterDesign.learn(covariates, along, terms, names, y, exact, weights)
     # A scatter that followed a logarithm's distance from 0 would depend on the unit.
     return replace(learnt, height=None) if spec.logarithmic and spec.conventions > 2 else learnt
 

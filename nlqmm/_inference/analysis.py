@@ -28,7 +28,7 @@ from nlqmm._inference.replicates import (
     resample_counts,
 )
 from nlqmm._inference.spread import DEFAULT_INTERVAL, Spread
-from nlqmm._inference.support import Support, cluster_notes
+from nlqmm._inference.support import Support, cluster_notes, plateaus
 from nlqmm._typing import Array, Indices
 
 EDITION = 3
@@ -152,7 +152,9 @@ class Analysis:
         """Return the directions (r, p) in one fit's β of which the bootstrap says nothing."""
         problem = self.model.problem
         if position not in self._blind and self.edition > 2:
-            self._blind[position] = Support(problem, self.fits[position].estimate).blind()
+            estimate = self.fits[position].estimate
+            found = Support(problem, estimate).blind(), plateaus(problem, estimate)
+            self._blind[position] = np.vstack(found)
         return self._blind.get(position, np.zeros((0, problem.p)))
 
     def adjustment(self, replicate: int | None = None, model: Draw | None = None) -> Adjustment:

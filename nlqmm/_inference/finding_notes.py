@@ -133,6 +133,14 @@ def _effects(model: BuiltModel, effects: tuple[int, ...]) -> str:
 def _other_maximum(model: BuiltModel, finding: found.Rival | found.MirrorImage) -> Note:
     pairs = zip(finding.coefficients, finding.values, strict=True)
     values = ", ".join(f"{model.fixed_names[at]} = {value:.4g}" for at, value in pairs)
+    if isinstance(finding, found.Flipped):
+        return Note(
+            "These estimates reverse the model's usual order, as when absorption is slower than "
+            f"elimination. The same typical curve in the usual order has {values}, but the random "
+            "effects fit worse that way, and lead back here. With a random effect on every "
+            "parameter and covariance='full', both orders fit alike and the usual one is kept.",
+            EstimateWarning,
+        )
     if isinstance(finding, found.MirrorImage):
         return Note(
             f"A mirror image of these estimates is the very same model: {values}. No data can "

@@ -8,10 +8,10 @@ import numpy as np
 
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw, Estimate, Fit
-from nlqmm._errors import EstimationError, NlqmmError
+from nlqmm._errors import BootstrapWarning, EstimationError, NlqmmError, warn
 from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._estimation.numerics import attempts
-from nlqmm._estimation.replicates.refit import refit, shortcut_for
+from nlqmm._estimation.replicates.refit import Steps, refit, steps_for
 from nlqmm._estimation.starts.starters import starter_hints
 from nlqmm._typing import Indices
 
@@ -58,8 +58,8 @@ def distinct_resamples(
 class Replicator:
     """A picklable function from a replicate's number to its outcome for each of several fits.
 
-    A warm replicate takes its estimator's shortcut, and is refitted with care only where that is
-    not trusted. A ``linear`` one is the shortcut's first step.
+    A warm replicate takes a few Newton steps from the estimate where the fit allows that, and a
+    ``linear`` one takes only the first. Any other is fitted afresh.
     """
 
     def __init__(
@@ -76,25 +76,18 @@ class Replicator:
         # A registered starter is asked here, since workers do not have it.
         self.hints = {} if warm else starter_hints(problem)
         self.sets = [fits] if fits[0].estimate.full else [(fit,) for fit in fits]
-        found = [attempt(shortcut_for, problem, s, linear) if warm else None for s in self.sets]
-        if linear and any(isinstance(each, str) for each in found):
-            raise EstimationError(
-                "The likelihood cannot be expanded about this estimate, so there is no linear "
-                "bootstrap. Call bootstrap(), which refits."
-            )
-        self.shortcuts = [None if isinstance(each, str) else each for each in found]
+        self.steps = [_steps(problem, each, linear) if warm else None for each in self.sets]
 
     def __call__(self, replicate: int) -> tuple[Outcome, ...]:
         """Refit every fit to one resample."""
         counts = resample_counts(self.seed, replicate, self.strata)
         outcomes: list[Outcome] = []
-        for fits, shortcut in zip(self.sets, self.shortcuts, strict=True):
-            with np.errstate(all="ignore"):
-                draws = shortcut and attempt(shortcut, counts)
-            outcomes += draws if isinstance(draws, list) else self._careful(fits, counts)
+        for fits, steps in zip(self.sets, self.steps, strict=True):
+            found = attempt(steps, counts) if steps else self._afresh(fits, counts)
+            outcomes += [found] * len(fits) if isinstance(found, str) else found
         return tuple(outcomes)
 
-    def _careful(self, fits: Sequence[Fit], counts: Indices) -> list[Outcome]:
+    def _afresh(self, fits: Sequence[Fit], counts: Indices) -> list[Outcome]:
         settings, start, first = fits[0]
         if first.full is None:
             return [_outcome(attempt(self._refit, fits[0], counts))]
@@ -109,6 +102,16 @@ class Replicator:
 
     def _refit(self, fit: Fit, counts: Indices) -> Estimate:
         return refit(self.problem, fit, counts, warm=self.warm, hints=self.hints)
+
+
+def _steps(problem: Problem, fits: Sequence[Fit], linear: bool) -> Steps | None:
+    if not isinstance(steps := attempt(steps_for, problem, fits, linear), str):
+        return steps
+    reason = f"The bootstrap cannot take steps from the estimate. {steps}"
+    if linear:
+        raise EstimationError(f"{reason} Call bootstrap() without linear=True.")
+    warn(f"{reason} Each resample is fitted afresh, which is slower.", BootstrapWarning)
+    return None
 
 
 def attempt(function: Callable[..., Any], *arguments: Any) -> Any:

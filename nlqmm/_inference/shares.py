@@ -6,7 +6,7 @@ from nlqmm._core.problem import Problem
 from nlqmm._core.records import Fit
 from nlqmm._estimation.estimators.quadrature import error_model_of
 from nlqmm._estimation.quadrature.nodes import FIRST_NODES
-from nlqmm._estimation.quadrature.shards import nodes_at, place_for
+from nlqmm._estimation.quadrature.shards import nodes_at
 from nlqmm._typing import Array
 
 
@@ -22,7 +22,7 @@ def chances_below(problem: Problem, fit: Fit) -> Array | None:
         return None
     model, errors = estimate.full or estimate, error_model_of(fit)
     with np.errstate(all="ignore"):
-        u, weight = (each[problem.cluster] for each in nodes_at(place_for(problem, model, errors)))
+        u, weight = (each[problem.cluster] for each in nodes_at(problem, model, errors))
         loadings, y = 1 if estimate.loadings is None else estimate.loadings, problem.y[:, None]
         curve = problem.at_nodes(estimate.beta, u * loadings)
         below = 1.0 * (y < curve)

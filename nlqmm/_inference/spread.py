@@ -77,7 +77,8 @@ class Spread:
         if self.blind is not None and len(self.blind):
             with np.errstate(all="ignore"):
                 moved = self.blind @ (matrix := slopes().T)
-                blind = moved * (np.abs(moved) > 1e-6 * (np.abs(self.blind) @ np.abs(matrix)))
+                least = 1e-6 * (np.abs(self.blind) @ np.abs(matrix) + np.abs(estimate))
+                blind = moved * (np.abs(moved) > least)
         return Spread(estimate, self.df, sample, self.resampled, self.robust, blind)
 
     @cached_property

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from nlqmm._core.findings import Undetermined
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
 from nlqmm._design.model import BuiltModel
@@ -26,7 +27,8 @@ class Support:
         model, measured = estimate.full or estimate, problem.sides == 0
         with np.errstate(all="ignore"):
             jacobian = problem.linearise(model.beta, model.effects[problem.cluster])[1]
-        self._scaled, self._size = _unit_columns(jacobian)
+        self._scaled, size = _unit_columns(jacobian)
+        self._size = size / np.linalg.norm(problem.y)  # so a direction moves the rows by their size
         self._unit = problem.unit[problem.cluster][measured]
         self._basis, values, vectors = np.linalg.svd(self._scaled[measured], full_matrices=False)
         null = values < _NULL
@@ -61,6 +63,15 @@ class Support:
         """Return the directions that change the measured rows of one unit at most."""
         lone = (self.alone([unit]) for unit in self.dominant(1))
         return np.vstack([self._in_beta(self._unseen), *lone])
+
+
+def plateaus(problem: Problem, estimate: Estimate) -> Array:
+    """Return the directions (r, p) of coefficients that have run off, where refits cannot move."""
+    beta, lost = estimate.beta, estimate.finding(Undetermined) or Undetermined(())
+    with np.errstate(all="ignore"):
+        fitted, jacobian, _ = problem.linearise(beta, estimate.effects[problem.cluster])
+    flat = np.linalg.norm(jacobian * beta, axis=0) < 0.1 * np.std(problem.y - fitted)
+    return np.diag(beta)[[at for at in lost.coefficients if flat[at]]]
 
 
 def censoring_notes(model: BuiltModel, estimate: Estimate) -> Iterator[Note]:

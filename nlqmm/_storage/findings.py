@@ -17,6 +17,7 @@ KINDS: dict[str, type[Finding]] = {
     "rival": findings.Rival,
     "reversed": findings.Reversed,
     "mirror": findings.MirrorImage,
+    "flipped": findings.Flipped,
     "thin_tail": findings.ThinTail,
     "outlier": findings.Outlier,
     "misfit": findings.Misfit,

@@ -8,7 +8,7 @@ from cases import CASES, CURVES, SOYBEAN, arguments, response
 from numpy.testing import assert_allclose
 
 import nlqmm
-from nlqmm._estimation.estimators.pilot import cold_pilot
+from nlqmm._estimation.estimators.pilot import pilot_from
 from nlqmm._estimation.quadrature import integrand
 from nlqmm._estimation.quadrature.ascent import Ascent
 from nlqmm._estimation.quadrature.nodes import rule
@@ -132,7 +132,7 @@ def test_the_gradient_equals_finite_differences(covariance):
         covariance=covariance,
     )
     problem = fitted.model._built.problem
-    pilot = cold_pilot(problem, fitted.params.to_numpy(), 0.3)
+    pilot = pilot_from(problem, fitted.params.to_numpy(), 0.3)
     search = Ascent(problem, pilot, count=32, max_rounds=0)
     objective = search.objective(search.quadrature)
     unit = 1 / np.sqrt(search.curvature.diagonal())

@@ -211,14 +211,10 @@ def test_a_stop_short_of_the_maximum_restarts_itself(monkeypatch):
     assert nlqmm.fit(DOSE, **call).llf == pytest.approx(best.llf, abs=0.05)
 
 
-@pytest.mark.parametrize("curable", [True, False])
-def test_a_large_integration_error_gets_more_nodes_and_then_a_note(monkeypatch, curable):
-    def change(estimate, problem, control):
-        return estimate if curable and control.nodes else replace(estimate, integration_error=3.3)
-
-    spoil(monkeypatch, change)
+def test_a_large_integration_error_gets_a_note(monkeypatch):
+    spoil(monkeypatch, lambda estimate, *_: replace(estimate, integration_error=3.3))
     result = nlqmm.fit("y ~ SSll4(x, b, c, d, e)", doses(), random="d ~ 1 | g")
-    assert bool(notes_with(result, "integration error of about 3.3")) != curable
+    assert notes_with(result, "integration error of about 3.3")
 
 
 @pytest.mark.parametrize(("clusters", "repeats"), [(600, 1), (8, 75)])

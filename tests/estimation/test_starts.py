@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from start_cases import BUILT_IN, CASES, ERRORS, problem_of, robust_fit, simulate
 
 import nlqmm
+from nlqmm._core.records import Settings, Start
 from nlqmm._errors import EstimationError
+from nlqmm._estimation.search.maximum import best_fit
 from nlqmm._estimation.starts.candidates import candidates
 from nlqmm._formula import registry
 from nlqmm._formula.covariates import Covariates
@@ -78,7 +80,9 @@ def test_every_parameter_may_depend_on_a_factor(case, intercept):
     noise = (problem.y - problem.predict(common)) / 2
     problem = replace(problem, fixed=(design,) * len(common))
     problem = replace(problem, y=problem.predict(truth.ravel()) + noise)
-    assert_near_the_optimum(problem, truth.ravel(), first(problem))
+    with np.errstate(all="ignore"):
+        found = best_fit(problem, Settings("nlrq", 0.5), Start(np.full(problem.p, np.nan)))
+    assert_near_the_optimum(problem, truth.ravel(), found.beta)
 
 
 def test_a_parameter_may_be_proportional_to_a_covariate():

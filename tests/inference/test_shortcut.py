@@ -29,7 +29,7 @@ def fit(name, data=DATA):
 @pytest.mark.filterwarnings("ignore::nlqmm.BootstrapWarning")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_draw_is_the_fit_to_copies_of_its_clusters(name, monkeypatch):
-    monkeypatch.setattr(replicates.Replicator, "_careful", lambda s, fits, _: ["slow"] * len(fits))
+    monkeypatch.setattr(replicates.Replicator, "_afresh", lambda s, fits, _: ["slow"] * len(fits))
     results = fit(name).bootstrap(20, n_jobs=1)
     for b in range(3):
         taken = np.repeat(np.arange(100), resample_counts(0, b, np.zeros(100, int)))

@@ -11,7 +11,7 @@ from nlqmm._core.records import Estimate
 from nlqmm._estimation.diagnosis.identification import row_sds, undetermined
 from nlqmm._estimation.diagnosis.misfit import GRAVE, SUSPECT, misfit
 from nlqmm._estimation.diagnosis.variances import boundaries, confounded_variances
-from nlqmm._estimation.starts.difficulty import is_easy, is_linear
+from nlqmm._estimation.numerics.difficulty import is_easy, is_linear
 
 _FEW_BEYOND = 5  # rows expected beyond the curve
 

@@ -2,12 +2,16 @@
 
 import numpy as np
 
+from nlqmm._core.findings import Undetermined
 from nlqmm._core.loss import normal_check
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
-from nlqmm._errors import SpecificationError
+from nlqmm._errors import EstimationError, SpecificationError
+from nlqmm._estimation.numerics.difficulty import is_linear
 from nlqmm._estimation.numerics.two_levels import build_working
 from nlqmm._typing import Array
+
+RUN_OFF = 5.0  # a `drift` after which a coefficient may have run off
 
 
 class Unidentified(SpecificationError):
@@ -46,15 +50,30 @@ def undetermined(problem: Problem, estimate: Estimate, tau: float | None) -> tup
     return _dependent(jac_beta) or _on_plateau(problem, estimate.beta, u, noise)
 
 
-def runaways(problem: Problem, estimate: Estimate, origin: Array, tau: float | None) -> set[int]:
-    """Return the coefficients that have left β = ``origin`` (p,) for where nothing holds them."""
-    before, after = (
-        np.linalg.norm(problem.linearise(beta)[1], axis=0) for beta in (origin, estimate.beta)
-    )
+def drift(problem: Problem, beta: Array, origin: Array) -> float:
+    """Return the largest factor by which a slope of the curve differs between two β (p,)."""
+    if is_linear(problem.curve):
+        return 1.0
+    before, after = (np.linalg.norm(problem.linearise(b)[1], axis=0) for b in (origin, beta))
+    return float(np.nan_to_num(np.maximum(after / before, before / after), nan=np.inf).max())
+
+
+def require_identified(problem: Problem, beta: Array) -> None:
+    """Raise an error if some coefficients are `unidentified`."""
+    if lost := unidentified(problem, beta):
+        raise Unidentified(lost)
+
+
+def require_determined(sample: Problem, new: Estimate, fitted: Estimate, tau: float | None) -> None:
+    """Refuse a refit in which a coefficient has run off, unless the estimate's had too."""
     # Running off changes some slope manyfold, so most refits need no closer look.
-    if ((after < 5 * before) & (before < 5 * after)).all():
-        return set()
-    return set(undetermined(problem, estimate, tau))
+    if drift(sample, new.beta, fitted.beta) < RUN_OFF:
+        return
+    known = fitted.finding(Undetermined) or Undetermined(())
+    if lost := {*undetermined(sample, new, tau)} - {*known.coefficients}:
+        pairs = zip(sample.curve.parameters, sample.fixed_slices, strict=True)
+        names = [name for name, at in pairs if lost.intersection(range(at.start, at.stop))]
+        raise EstimationError(f"The resample does not determine {', '.join(names)}.")
 
 
 def residual_sd(estimate: Estimate, tau: float | None) -> float:

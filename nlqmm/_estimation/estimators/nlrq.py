@@ -12,8 +12,8 @@ from nlqmm._core.records import Estimate, Settings, Start, Step, pooled_estimate
 from nlqmm._estimation.diagnosis.ties import onto_ties
 from nlqmm._estimation.estimators.record import Estimator
 from nlqmm._estimation.estimators.vertices import lower_vertex
+from nlqmm._estimation.numerics.difficulty import is_linear
 from nlqmm._estimation.numerics.newton import newton_step
-from nlqmm._estimation.starts.difficulty import is_linear
 from nlqmm._typing import Array
 
 _SHRINK = 0.15

@@ -11,7 +11,6 @@ import numpy as np
 from nlqmm._core.asymmetric_laplace import AsymmetricLaplace
 from nlqmm._core.loss import blurred_loss, check, laplace_loglik, normal_check
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate
 from nlqmm._estimation.numerics.newton import newton_step
 from nlqmm._estimation.numerics.penalised import broad_variances, descend, inside_domain
 from nlqmm._estimation.numerics.working import row_variances
@@ -23,7 +22,7 @@ from nlqmm._typing import Array
 _FLOOR = 0.1
 
 
-def cold_pilot(problem: Problem, beta: Array, tau: float) -> Pilot:
+def pilot_from(problem: Problem, beta: Array, tau: float) -> Pilot:
     """Approximate the fit from a pooled curve's β (p,) alone."""
     m, q = len(problem.sizes), problem.q
     fitted, _, jac_u = problem.linearise(beta)
@@ -40,19 +39,6 @@ def cold_pilot(problem: Problem, beta: Array, tau: float) -> Pilot:
     scale = pilot.errors.scale * normal_check(tau) / normal_check(0.5)
     pilot = replace(pilot, errors=AsymmetricLaplace(tau, scale))
     return _refine(problem, pilot, tau, blur=0.2, rounds=3, fix_beta=False)
-
-
-def warm_pilot(problem: Problem, earlier: Estimate, tau: float) -> Pilot:
-    """Approximate the fit from an earlier estimate at this τ, with the same clusters' effects."""
-    m, q = len(problem.sizes), problem.q
-    form = problem.form
-    jac_u = problem.linearise(earlier.beta)[2]
-    detectable = broad_variances(problem, jac_u, earlier.scale / normal_check(tau))
-    xi = form.fit(_floored(earlier.cov, _FLOOR * detectable / np.mean(problem.sizes)))
-    inverse = np.linalg.inv(form.factor(xi))
-    v = inside_domain(problem, earlier.beta, earlier.effects @ inverse.T, form.factor(xi))
-    pilot = Pilot(earlier.beta, xi, AsymmetricLaplace(tau, earlier.scale), v, np.zeros((m, q, q)))
-    return _refine(problem, pilot, tau, blur=0.4, rounds=2, fix_beta=False)
 
 
 def _refine(

@@ -11,17 +11,13 @@ from nlqmm._core.records import Estimate, Fit, Settings, Start
 from nlqmm._estimation.diagnosis.assumptions import doubts
 from nlqmm._estimation.diagnosis.ties import held_rows, onto_ties
 from nlqmm._estimation.estimators.nlrq import NLRQ, fit_nlrq, minimise_smoothed
-from nlqmm._estimation.estimators.pilot import cold_pilot, warm_pilot
+from nlqmm._estimation.estimators.pilot import pilot_from
 from nlqmm._estimation.estimators.record import Estimator
 from nlqmm._estimation.quadrature.ascent import WIDTH
 from nlqmm._estimation.quadrature.large import maximum
 from nlqmm._estimation.quadrature.maximum import quick_maximum, require_integrable
 from nlqmm._estimation.quadrature.posterior import exact_at
-from nlqmm._typing import Array, Indices
-
-# With so few units a resample's likelihood often has several maxima. Refits would cling to the one
-# next to the estimate and shrink the standard errors, so they start from a pooled curve.
-FEW_UNITS = 10
+from nlqmm._typing import Array
 
 
 def fit_quadrature(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
@@ -30,7 +26,7 @@ def fit_quadrature(problem: Problem, settings: Settings, start: Start, beta: Arr
     ℓ = N log(τ(1 − τ)/σ) + Σ_i log E_u exp(−Σ_j ρ_τ(y_ij − f(F_ij β + G_ij u))/σ), for
     u ~ N(0, Σ). This is eq. 6 of Geraci, "Nonlinear quantile mixed models".
     """
-    found = maximum(problem, lambda part: cold_pilot(part, beta, settings.level), settings.control)
+    found = maximum(problem, lambda part: pilot_from(part, beta, settings.level), settings.control)
     return _exact_on_ties(problem, found.estimate, settings)
 
 
@@ -53,14 +49,8 @@ def _exact_on_ties(problem: Problem, estimate: Estimate, settings: Settings) -> 
     return replace(moved, loglik=exact_at(problem, moved, errors, moved.effects).value)
 
 
-def _refit(sample: Problem, fit: Fit, beta: Array, counts: Indices, warm: bool) -> Estimate:
-    tau, fitted = fit.settings.level, fit.estimate
-    if not warm:
-        pilot = cold_pilot(sample, beta, tau)
-    elif sample.nesting or len(counts) <= FEW_UNITS:
-        pilot = cold_pilot(sample, _pooled_median(sample, beta), tau)
-    else:
-        pilot = warm_pilot(sample, replace(fitted, effects=fitted.effects[counts > 0]), tau)
+def _refit(sample: Problem, fit: Fit, beta: Array, warm: bool) -> Estimate:
+    pilot = pilot_from(sample, _pooled_median(sample, beta) if warm else beta, fit.settings.level)
     found = quick_maximum(sample, pilot, fit.settings.control).estimate
     return _exact_on_ties(sample, found, fit.settings)
 

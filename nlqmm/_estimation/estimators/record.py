@@ -9,7 +9,7 @@ from nlqmm._core.error_model import ErrorModel
 from nlqmm._core.findings import Finding
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Fit, Settings, Start
-from nlqmm._typing import Array, Indices
+from nlqmm._typing import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Estimator:
         Whether its answer is defined by its start, so that likelihoods cannot choose among starts.
     refit : callable, optional
         A quicker way than ``fit`` for a resample. It takes the resample, the fit of all the data,
-        a starting β, how often each cluster is taken, and whether the refit is warm.
+        a starting β, and whether the refit is warm.
     errors_of : callable, optional
         From a fit to its error model, if its likelihood is integrated. Replicates then start
         from an expansion of that likelihood.
@@ -71,7 +71,7 @@ class Estimator:
     likelihood: Literal["check loss", "density"] | None = "check loss"
     interpolates: bool = False
     follows_start: bool = False
-    refit: Callable[[Problem, Fit, Array, Indices, bool], Estimate] | None = None
+    refit: Callable[[Problem, Fit, Array, bool], Estimate] | None = None
     errors_of: Callable[[Fit], ErrorModel] | None = None
     effects_of: Callable[[Problem, Fit], Array] | None = None
     doubts: Callable[[Problem, Estimate, float], Iterable[Finding]] | None = None

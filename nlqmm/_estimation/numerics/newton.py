@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from nlqmm._typing import Array
 
 
-class Point(Protocol):
+class Evaluated(Protocol):
     """An evaluation of an objective."""
 
     @property
@@ -25,7 +26,15 @@ class Point(Protocol):
         """Its gradient."""
 
 
-P = TypeVar("P", bound=Point)
+class Point(NamedTuple):
+    """An evaluation with nothing more to it."""
+
+    theta: Array
+    value: float
+    gradient: Array
+
+
+P = TypeVar("P", bound=Evaluated)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +54,11 @@ def newton_step(curvature: Array, gradient: Array, damping: float = 0.0) -> Arra
     determines.
     """
     unit = np.sqrt(curvature.diagonal())
-    unit = np.where(unit > 0, unit, np.inf)
-    scaled = (1 + damping) * curvature / unit / unit[:, None]
+    unit[~(unit > 0)] = np.inf
+    scaled = curvature / unit / (unit[:, None] / (1 + damping))
     scaled.flat[:: len(unit) + 1] += 1e-12 + 1e-3 * damping * (1 + damping)
-    return np.linalg.solve(scaled, gradient / unit) / unit
+    # numpy's own solve spends most of its time on checks.
+    return dgesv(scaled, gradient / unit)[2] / unit if len(unit) else unit
 
 
 def inverse(information: Array) -> Array:
@@ -79,15 +89,19 @@ def maximise(
     tol: float,
     max_steps: int,
     damping: float = 0.0,
+    reach: float = np.inf,
 ) -> Climb[P]:
     """Climb from a point by BFGS steps, until a full step would gain less than ``tol``.
 
-    The objective returns None where it cannot be computed.
+    The objective returns None where it cannot be computed. No step is longer than one that the
+    first curvature expects to gain ``reach``.
     """
+    first, full = curvature, newton_step(curvature, point.gradient)
     for _ in range(max_steps):
-        if possible_gain(curvature, point.gradient) < tol:
+        if abs(full @ point.gradient) < 2 * tol:
             break
-        step = newton_step(curvature, point.gradient, damping)
+        step = newton_step(curvature, point.gradient, damping) if damping else full
+        step = step / max(1, np.sqrt(0.5 * step @ first @ step / reach))
         promised = step @ point.gradient - 0.5 * step @ curvature @ step
         trial = objective(point.theta + step)
         ratio = -np.inf if trial is None else (trial.value - point.value) / promised
@@ -100,7 +114,8 @@ def maximise(
             damping /= 5
         elif not ratio > 0:
             damping = min(max(4 * damping, 0.25 if ratio > -10 else 2.0), 1e12)
-    return Climb(point, curvature, possible_gain(curvature, point.gradient), damping)
+        full = newton_step(curvature, point.gradient)
+    return Climb(point, curvature, 0.5 * abs(float(full @ point.gradient)), damping)
 
 
 def possible_gain(curvature: Array, gradient: Array) -> float:

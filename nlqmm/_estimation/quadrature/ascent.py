@@ -122,29 +122,13 @@ class Ascent:
             self.point, self.curvature = run.point, run.curvature
             self.damping, gained = min(run.damping, 100.0), run.point.value - first.value
             self.record("climb" if width == WIDTH else "rough climb", objective)
-            if gained < 0.5 and run.remaining < tol and not self._escape(objective):
+            if gained < 0.5 and run.remaining < tol:
                 return True
             # Each new placement changes the sum a little. Gains of that size lead nowhere.
             stale = stale + 1 if self.point.value < best + 5 * tol else 0
             best = max(best, self.point.value)
             if stale == 3:
                 return run.remaining < SLIGHT
-        return False
-
-    def _escape(self, objective: Marginal) -> bool:
-        """Leave a zero variance if it is only a saddle point, and return whether it was."""
-        step = self.placement.whole.covariance_system(self.layout.form).escape(SLIGHT)
-        if step is None:
-            return False
-        for share in (1.0, 0.5):
-            theta = self.point.theta.copy()
-            theta[self.layout.xi] += share * step
-            trial = _trusted(objective, self.point, theta)
-            if trial is not None and trial.value > self.point.value + 0.01:
-                self.point = trial
-                self.place()
-                self.forget()
-                return True
         return False
 
     def estimate(self, converged: bool, message: str) -> Maximum:

@@ -1,8 +1,7 @@
 """The curvature of the marginal likelihood, by differences of its gradient on a sample of units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,10 +10,10 @@ from nlqmm._estimation.numerics.newton import inverse_root
 from nlqmm._estimation.numerics.subsample import Subsample, subsample
 from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.marginal import expected_curvature
-from nlqmm._estimation.quadrature.shards import Shards, Totals
+from nlqmm._estimation.quadrature.shards import Shards, Totals, affordable
 from nlqmm._typing import Array
 
-Probe = Callable[[Totals, Totals], None]
+Probe = Callable[[Totals], Array]
 
 _SAMPLE_ROWS = 15_000
 _FEWEST_UNITS = 500
@@ -27,29 +26,27 @@ def sample_of(problem: Problem) -> Subsample:
     return subsample(problem, _SAMPLE_ROWS, _FEWEST_UNITS)
 
 
-@dataclass(frozen=True, eq=False)
-class Curvature:
-    """Minus the Hessian in θ.
+def working_root(shards: Shards, theta: Array) -> Array:
+    """Return a root (d, d) of the working model's covariance of θ."""
+    errors = shards.layout.split(theta)[2]
+    parts = [expected_curvature(p.quadrature.problem, p.placement, errors) for p in shards.parts]
+    return inverse_root(np.sum(parts, axis=0))
 
-    Attributes
-    ----------
-    sds : (d,) array
-        The working model's standard errors in the sample.
-    steps : (d, d) array
-        In each column, a move of θ over which a difference was taken.
-    by_unit : (units, d, d) array
-        Each sampled unit's part, times its weight.
-    total : (d, d) array
-        That of all the data, with the penalty's, made positive definite.
-    sound : bool
-        Whether it was positive definite as found.
-    """
 
-    sds: Array
-    steps: Array
-    by_unit: Array
+def off_zero(shards: Shards, theta: Array) -> Array:
+    """Return θ with each effect's SD at least a standard error from zero, which is a trap."""
+    theta, xi = theta.copy(), shards.layout.xi
+    least = np.linalg.norm(working_root(shards, theta), axis=1)[xi]
+    small = (np.abs(theta[xi]) < least) & shards.layout.form.on_diagonal
+    theta[xi] = np.where(small, least, theta[xi])
+    return theta
+
+
+class Curvature(NamedTuple):
+    """Minus the Hessian (d, d) of all the data, made positive definite; and a probe's slopes."""
+
     total: Array
-    sound: bool
+    probed: Array
 
     @classmethod
     def of(
@@ -58,48 +55,35 @@ class Curvature:
         theta: Array,
         stand_for: Array | float = 1.0,
         spread: Array | None = None,
-        most: int = 0,
         probe: Probe | None = None,
     ) -> Self:
         """Average the curvature over a ``spread`` (d, d) of θ, by central differences.
 
         By default the spread is the working model's covariance, since shorter steps would see the
         kinks of single rows. A smooth density's sample has none, and gets short steps.
-        A ``probe`` is shown each pair of evaluations, with ``most`` nodes kept.
+        A ``probe`` is a function of an evaluation with its nodes.
         """
-        errors = shards.layout.split(theta)[2]
-        expected = [
-            expected_curvature(p.quadrature.problem, p.placement, errors) for p in shards.parts
-        ]
-        root = inverse_root(np.sum(expected, axis=0))
+        root, kinked = working_root(shards, theta), shards.layout.errors.kinked
         back = np.linalg.inv(root)
-        usual = np.eye(len(root)) / (1 if errors.kinked else np.median(stand_for) ** 2)
+        usual = np.eye(len(root)) / (1 if kinked else np.median(stand_for) ** 2)
         steps = root @ cubature(usual if spread is None else back @ spread @ back.T)
-        columns, penalties = [], []
+        most = affordable(shards.parts[0].quadrature.problem) if probe else 0
+        columns, changes = [], []
         for step in steps.T:
             for _ in range(4):
                 if all(ends := [shards(theta + side * step, most) for side in (-1, 1)]):
                     break
                 step /= 4
             low, high = map(required, ends)
-            if probe:
-                probe(low, high)
-            columns.append((low.scores - high.scores) * (low.weights / 2)[:, None])
-            penalties.append((high.parts[0].penalty[1] - low.parts[0].penalty[1]) / 2)
+            changes.append((probe(high) - probe(low)) / 2 if probe else np.zeros(0))
+            by_unit = (low.scores - high.scores).T @ (stand_for * low.weights)
+            columns.append((by_unit + high.parts[0].penalty[1] - low.parts[0].penalty[1]) / 2)
         # In units of the root, all the directions are alike.
         solve = np.linalg.inv(back @ steps)
-        scaled = root.T @ np.stack(columns, axis=2) @ solve
-        scaled = (scaled + scaled.swapaxes(1, 2)) / 2
-        whole = np.tensordot(np.broadcast_to(stand_for, len(scaled)), scaled, 1)
-        values, vectors = np.linalg.eigh(whole + root.T @ np.transpose(penalties) @ solve)
+        scaled = root.T @ np.transpose(columns) @ solve
+        values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
         total = back.T @ (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T @ back
-        return cls(
-            np.linalg.norm(root, axis=1),
-            steps,
-            back.T @ scaled @ back,
-            total,
-            bool(values[0] > _FLATTEST),
-        )
+        return cls(total, np.stack(changes, axis=-1) @ solve @ back)
 
 
 def cubature(spread: Array) -> Array:

@@ -22,6 +22,10 @@ _SERIAL_WIDTH = 256  # clusters times nodes in a block of correlated rows
 _LARGEST = 1_000_000  # elements of a block, beyond which its nodes are taken in lots
 _VARIANTS = 4  # callers choose among this many rules of each size
 
+# Until glibc has freed one large array, it hands each block's temporaries back to the system, and
+# fetching them again takes a fifth of the time. This array's pages are never touched.
+np.empty(2_000_000)
+
 
 @dataclass(frozen=True, eq=False)
 class Sums:

@@ -21,7 +21,7 @@ from nlqmm._estimation.numerics.newton import (
 )
 from nlqmm._estimation.numerics.threads import over_blocks
 from nlqmm._estimation.quadrature.ascent import Maximum, Pilot, required
-from nlqmm._estimation.quadrature.curvature import Curvature, sample_of
+from nlqmm._estimation.quadrature.curvature import Curvature, off_zero, sample_of
 from nlqmm._estimation.quadrature.maximum import Exact, checked_maximum, exact_loss, verdict
 from nlqmm._estimation.quadrature.nodes import node_count
 from nlqmm._estimation.quadrature.shards import Shards, Totals
@@ -57,13 +57,10 @@ def _start(part: Problem, stand_for: Array, first: Estimate, errors: ErrorModel)
     sample, theta = Shards.placed(
         part, first, errors, first.effects, node_count(part, coarse=True), 2
     )
-    curvature, xi = Curvature.of(sample, theta, stand_for), sample.layout.xi
-    # A variance that is zero in the sample need not be in the whole, and zero is a trap.
-    least = curvature.sds[xi]
-    if (small := (np.abs(theta[xi]) < least) & sample.layout.form.on_diagonal).any():
-        theta[xi] = np.where(small, least, theta[xi])
-        curvature = Curvature.of(sample, theta, stand_for)
-    return _Start(sample.layout, theta, curvature.total, bool(small.any()))
+    # A variance that is zero in the sample need not be in the whole.
+    nudged = off_zero(sample, theta)
+    curvature = Curvature.of(sample, nudged, stand_for).total
+    return _Start(sample.layout, nudged, curvature, not np.array_equal(nudged, theta))
 
 
 def _finished(problem: Problem, first: Estimate, start: _Start, control: Control) -> Maximum:

@@ -1,7 +1,7 @@
 """Maximise a marginal likelihood, and check the maximum.
 
-The checks are a search for peaks that the nodes missed, a step on four times as many fresh nodes,
-and a restart with fresh curvature. Each sends the ascent back to work when it fails.
+The checks are a search for peaks that the nodes missed, and a step on four times as many fresh
+nodes. Each sends the ascent back to work when it fails.
 """
 
 import math
@@ -24,7 +24,7 @@ from nlqmm._estimation.quadrature.ascent import (
     Pilot,
     required,
 )
-from nlqmm._estimation.quadrature.marginal import Marginal, expected_curvature
+from nlqmm._estimation.quadrature.marginal import Marginal
 from nlqmm._estimation.quadrature.modes import Peaks, other_peaks
 from nlqmm._estimation.quadrature.nodes import FIRST_NODES, node_count
 from nlqmm._typing import Array, Indices
@@ -103,7 +103,7 @@ def quick_maximum(problem: Problem, pilot: Pilot, control: Control) -> Maximum:
 def _climb_highest_peaks(ascent: Ascent, tol: float) -> tuple[bool, Peaks | None]:
     """Climb until no cluster has a higher peak; return whether it settled, and lesser peaks."""
     for attempt in range(_MAX_CHECKS):
-        settled = _climb_with_restarts(ascent, tol)
+        settled = ascent.climb(tol)
         peaks = other_peaks(ascent.problem, ascent.point, thorough=attempt > 0)
         if peaks is None:
             return settled, None
@@ -112,20 +112,6 @@ def _climb_highest_peaks(ascent: Ascent, tol: float) -> tuple[bool, Peaks | None
             return settled, peaks
         ascent.jump(peaks.only(higher))
     return False, None
-
-
-def _climb_with_restarts(ascent: Ascent, tol: float) -> bool:
-    """Climb until a restart gains nothing: on a curved ridge, learnt curvature is too stiff."""
-    settled = ascent.climb(tol)
-    for _ in range(30):
-        expected = expected_curvature(ascent.problem, ascent.placement, ascent.point.errors)
-        if not settled or possible_gain(expected, ascent.point.gradient) < SLIGHT:
-            return settled
-        before, ascent.curvature = ascent.point.value, expected
-        settled = ascent.climb(tol)
-        if ascent.point.value < before + 10 * tol:
-            return settled
-    return False
 
 
 def _check(ascent: Ascent, tol: float) -> tuple[float, Indices]:

@@ -8,6 +8,7 @@ gradients are those of the one-level integrator. The cost is linear in the numbe
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -45,12 +46,17 @@ class NestedPlacement(Placement):
     """The groups' nodes, with those of the clusters and the working model of ``both`` levels."""
 
     inner: Placement
-    both: Conditional
+    both: NestedConditional
 
     @property
     def whole(self) -> Conditional:
         """The working model of all the random effects."""
         return self.both
+
+    def resampled(self, counts: Indices) -> Self:
+        """Return the nodes of a resample of the groups."""
+        inner = self.inner.resampled(counts[self.both.nesting.group])
+        return replace(super().resampled(counts), inner=inner)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +99,7 @@ class NestedQuadrature(Quadrature):
         self._is_effect = np.concatenate(
             [np.repeat([False, True], [f.shape[1], outer[at].sum()]) for f, _, at in blocks]
         )
-        growth = math.sqrt(max(counts.max() / node_count(problem), 1))
+        growth = math.sqrt(counts.max() / node_count(problem))
         self._outer_count = round(_OUTER_NODES[outer.sum()] * min(growth, 6))
 
     @cached_property

@@ -6,7 +6,7 @@ map is triangular, and leaves volumes unchanged.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from nlqmm._estimation.numerics.working import (
     transposed,
 )
 from nlqmm._estimation.quadrature.nodes import products
-from nlqmm._typing import Array
+from nlqmm._typing import Array, Indices
 
 _REACH = 1.5  # conditional SDs at which the ridge's bend is measured
 _SHARPEST = 0.3  # the largest shift at one SD along a wide axis, over that SD
@@ -52,6 +52,19 @@ class Placement:
     def whole(self) -> Conditional:
         """The working model of all the random effects."""
         return self.given
+
+    def resampled(self, counts: Indices) -> Self:
+        """Return the nodes of a resample, which takes each unit so many times."""
+        old, taken = self.given.working, counts > 0
+        parts = {name: getattr(old, name)[taken] for name in ("a", "b", "score_u")}
+        working = replace(old, weights=(old.weights * counts)[taken], **parts)
+        return replace(
+            self,
+            beta=self.beta if self.beta.ndim == 1 else self.beta[taken],
+            given=working.given(self.given.factor),
+            local=self.local[taken],
+            log_volume=self.log_volume[taken],
+        )
 
 
 class Linearised(NamedTuple):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.marginal import Evaluation, Marginal
 from nlqmm._estimation.quadrature.nodes import node_count
 from nlqmm._estimation.quadrature.posterior import Nodes, place_at, with_nodes
-from nlqmm._typing import Array
+from nlqmm._typing import Array, Indices
 
 _SHARD_ROWS = 40_000
 _PAIRS = 400_000  # rows times nodes that can be afforded without thinning
@@ -98,6 +98,11 @@ class Shards:
         """Where the parameters lie in θ."""
         return self.parts[0].layout
 
+    @property
+    def count(self) -> int:
+        """The number of nodes."""
+        return int(self.parts[0].quadrature.counts[0])
+
     def with_count(self, count: int, variant: int = 0) -> Self:
         """Return the same placement with another rule, which each block shifts in its own way."""
         parts = []
@@ -108,15 +113,15 @@ class Shards:
             parts.append(replace(part, quadrature=quadrature, variant=variant + 64 * (k % 4)))
         return type(self)(parts)
 
-    def only(self, wanted: Array) -> Self:
-        """Skip the other units, whose values then mean nothing, and whose nodes are not kept."""
-        ends = np.cumsum([len(part.quadrature.counts) for part in self.parts])[:-1]
-        return type(self)(
-            [
-                replace(part, quadrature=part.quadrature.with_counts(part.quadrature.counts * own))
-                for part, own in zip(self.parts, np.split(wanted, ends), strict=True)
-            ]
-        )
+    def resampled(self, counts: Indices) -> Self:
+        """Return the likelihood of a resample, which takes each unit so many times."""
+        ends, parts = np.cumsum([len(part.quadrature.counts) for part in self.parts])[:-1], []
+        for part, own in zip(self.parts, np.split(counts, ends), strict=True):
+            if own.any():
+                old, placement = part.quadrature, part.placement.resampled(own)
+                quadrature = type(old)(old.problem.resample(own), old.counts[own > 0])
+                parts.append(replace(part, quadrature=quadrature, placement=placement))
+        return type(self)(parts)
 
     def followed(self, point: Totals) -> Self:
         """Move the nodes onto the integrands that an evaluation saw."""
@@ -131,8 +136,7 @@ class Shards:
 
         def evaluate(part: Marginal) -> tuple[Evaluation | None, Nodes | None]:
             part = part if gradient else replace(part, gradient=False)
-            kept = most and part.quadrature.counts.any()
-            point, nodes = with_nodes(part, theta, most) if kept else (part(theta), None)
+            point, nodes = with_nodes(part, theta, most) if most else (part(theta), None)
             if point is not None and gradient and not np.isfinite(point.scores.sum()):
                 return None, None
             return point, nodes
@@ -145,14 +149,6 @@ class Shards:
         return Totals(theta, points, nodes)
 
 
-class Placed(NamedTuple):
-    """The likelihood about an estimate θ, and how many nodes each row can be paired with."""
-
-    shards: Shards
-    theta: Array
-    most: int
-
-
 def place_for(
     problem: Problem,
     estimate: Estimate,
@@ -160,19 +156,26 @@ def place_for(
     count: int | None = None,
     *,
     rough: bool = False,
-) -> Placed:
-    """Place nodes at an estimate: as many as are cheap, or if ``rough`` just enough."""
+) -> tuple[Shards, Array]:
+    """Place nodes at an estimate: as many as are cheap, or if ``rough`` just enough; and θ."""
     count = count or node_count(problem, 0 if rough else _CHEAP_PAIRS)
     # Few nodes are enough to find where each integrand lies.
     cheap = count * problem.total <= _CHEAP_PAIRS and not rough
     first, rounds = (count, 2) if cheap else (node_count(problem, coarse=True), 1)
     shards, theta = Shards.placed(problem, estimate, errors, estimate.effects, first, rounds)
-    return Placed(shards.with_count(count), theta, affordable(problem))
+    return shards.with_count(count), theta
 
 
-def nodes_at(placed: Placed) -> Nodes:
-    """Return each cluster's nodes at the estimate."""
-    nodes = required(placed.shards(placed.theta, placed.most, gradient=False)).nodes
+def nodes_at(
+    problem: Problem,
+    full: Estimate,
+    errors: ErrorModel,
+    count: int | None = None,
+    rough: bool = False,
+) -> Nodes:
+    """Return each cluster's nodes at an estimate."""
+    shards, theta = place_for(problem, full, errors, count, rough=rough)
+    nodes = required(shards(theta, affordable(problem), gradient=False)).nodes
     assert nodes is not None
     return nodes
 

@@ -1,158 +1,160 @@
-"""Bootstrap replicates from the likelihood near its maximum.
+"""Bootstrap replicates by a few Newton steps from the estimate (Andrews 2002, Econometrica 70).
 
-A resample only reweights the units: ℓ*(θ) = Σ_i c_i ℓ_i(θ). So replicates share the fit's nodes,
-and each unit's score S_i and curvature H_i give the one-step estimate
-θ* = θ̂ + (Σ c_i H_i)⁻¹ Σ (c_i − 1) S_i. A refit climbs on from there.
+A resample only reweights the units: ℓ*(θ) = Σ_i c_i ℓ_i(θ). So replicates share the fit's nodes and
+its curvature H, and each unit's score S_i gives the first step without a pass over the data:
+θ* = θ̂ + H⁻¹ Σ (c_i − 1) S_i. A refit climbs on from there, on as few nodes as will do.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from nlqmm._core.error_model import ErrorModel
-from nlqmm._core.findings import RoughIntegral, SeveralPeaks, Ties, Undetermined
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate
-from nlqmm._estimation.estimators.quadrature import FEW_UNITS
-from nlqmm._estimation.numerics.newton import (
-    inverse,
-    inverse_root,
-    maximise,
-    newton_step,
-    possible_gain,
-    raised,
+from nlqmm._core.records import Fit
+from nlqmm._errors import EstimationError
+from nlqmm._estimation.diagnosis.identification import (
+    RUN_OFF,
+    drift,
+    require_determined,
+    require_identified,
 )
+from nlqmm._estimation.numerics.newton import Point, inverse, inverse_root, maximise, newton_step
 from nlqmm._estimation.quadrature.ascent import required
-from nlqmm._estimation.quadrature.curvature import Curvature, Probe, sample_of
+from nlqmm._estimation.quadrature.curvature import (
+    Curvature,
+    Probe,
+    off_zero,
+    sample_of,
+)
 from nlqmm._estimation.quadrature.nodes import node_count
-from nlqmm._estimation.quadrature.posterior import Nodes
-from nlqmm._estimation.quadrature.shards import Shards, Totals, place_for
+from nlqmm._estimation.quadrature.shards import Shards, Totals, affordable, place_for
 from nlqmm._typing import Array, Indices
 
-_FREE_WORK = 17_000  # rows times nodes, below which overheads outweigh the arithmetic
-_CLOSE = 0.08  # a gain that one more Newton step takes up, to within a tenth of a standard error
-_FLATTEST = 0.15  # a resample's curvature over the fit's, in any direction
-_MOST_STEPS = 12
+# A resample's maximum lies a usual amount above its value at θ̂. These are shares of that amount:
+_CLOSE = 0.05  # what may be left to the last step, which is not checked
+REACH = 2.0  # what one step may aim at
+_NODE_ERROR = 0.1  # in standard errors
+_LATTICES = (5, 8, 13, 21, 34, 55, 89, 144, 233, 377, 610)  # Fibonacci's numbers give the best
+_CHEAP_PAIRS = 25_000  # rows times nodes
+_ROUNDS = 20
+_LOST = 0.1  # the share of clusters whose integrands may leave their nodes, before those follow
+_DRIFT, _EXACT = 1.5, 0.002  # once a slope has changed by that factor, the tolerance is this
 
 
-class Reweighted(NamedTuple):
-    """A resample's log-likelihood at θ, and the evaluation that it is made from."""
+class Centre(NamedTuple):
+    """The likelihood of a fit: the function on ``fine`` nodes, and its evaluation ``at`` θ̂.
 
-    theta: Array
-    value: float
-    gradient: Array
-    totals: Totals
+    Differences are taken on the function ``sampled`` of a ``part``, whose units ``stand_for`` all.
+    """
+
+    problem: Problem
+    fit: Fit
+    fine: Shards
+    at: Totals
+    part: Problem
+    stand_for: Array
+    sampled: Shards
 
 
-def suits_refits(problem: Problem, estimate: Estimate) -> bool:
-    """Tell whether refits may start from an expansion of this fit."""
-    usual = not estimate.finding(SeveralPeaks, Ties, Undetermined, RoughIntegral)
-    return bool(problem.q) and problem.n_units > FEW_UNITS and estimate.converged and usual
+def centre_of(problem: Problem, fit: Fit, errors: ErrorModel, linear: bool) -> Centre:
+    """Place the nodes. For a ``linear`` bootstrap, large data get their scores on few."""
+    estimate, given = fit.estimate.full_model, fit.settings.control.nodes
+    part, chosen, stand_for = sample_of(problem)
+    coarse = node_count(problem, coarse=True)
+    count = given or (coarse if linear and part is not problem else None)
+    fine, theta = place_for(problem, estimate, errors, count)
+    at = required(fine(theta, 0 if errors.kinked else affordable(problem)))
+    # A refit corrects its curvature as it goes. One step cannot, so it needs more nodes.
+    count = node_count(problem, coarse=not errors.kinked) if linear else max(coarse // 3, 13)
+    if part is not problem:
+        effects = estimate.effects[chosen]
+        sampled = Shards.placed(part, estimate, errors, effects, given or count, 2)[0]
+    else:
+        sampled = fine if linear else fine.with_count(given or count)
+    return Centre(problem, fit, fine, at, part, stand_for, sampled)
 
 
 class Expansion:
-    """Each unit's score at an estimate, with its ``nodes`` if they are ``kept``.
+    """Each unit's score and the ``curvature`` at an estimate θ, and the replicates that follow."""
 
-    Differences are taken on ``sample``: the likelihood of a ``part`` of the problem, whose units
-    ``stand_for`` all. If ``rough``, large data get their scores on few nodes.
-    Call `measure` before asking for replicates.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        estimate: Estimate,
-        errors: ErrorModel,
-        count: int | None,
-        *,
-        rough: bool,
-        kept: bool = False,
-    ) -> None:
-        self.part, chosen, self.stand_for = sample_of(problem)
-        sampled = self.part is not problem
-        few = node_count(problem, coarse=True) if rough and sampled else None
-        fine, self.theta, most = place_for(problem, estimate, errors, count or few)
-        self.layout, home = fine.layout, required(fine(self.theta, most * kept))
-        self.scores, self.nodes = home.weights[:, None] * home.scores, home.nodes
-        self._left = home.gradient
-        if not count:
-            # On few nodes a kinked loss has the wrong curvature, by up to a fifth.
-            count = node_count(problem, coarse=not errors.kinked)
-            if problem.q and not problem.nesting:
-                count = max([count, *(k for k in (34, 55, 89) if k * len(problem.y) <= _FREE_WORK)])
-        # With few units the likelihood is further from quadratic, so refits must climb higher.
-        self._close = _CLOSE * np.clip(problem.n_units / 100, 0.25, 1) ** 2
-        self._shards = fine.with_count(count)
-        self.sample = self._shards
-        if sampled:
-            effects = estimate.effects[chosen]
-            self.sample = Shards.placed(self.part, estimate, errors, effects, count, 2)[0]
-
-    def measure(self, refits: bool, most: int = 0, probe: Probe | None = None) -> None:
-        """Find the curvature, and for ``refits`` the errors of the nodes that they use."""
-        at, own, spread = (self.theta, self.stand_for), slice(self.layout.xi.stop), None
+    def __init__(self, centre: Centre, linear: bool, probe: Probe | None = None) -> None:
+        self._problem, self._fit, fine, at, part, stand_for, sampled = centre
+        self.theta, self.layout = at.theta, fine.layout
+        # No resample's gradient would lead away from a zero variance.
+        origin = self.theta if linear else off_zero(fine, self.theta)
+        self._scores = at.weights[:, None] * at.scores
+        spread = np.zeros((len(origin),) * 2)  # long steps would change a density's shape too much
         if self.layout.errors.kinked:
             # A working likelihood's own curvature does not give the spread of the replicates.
-            few = self.sample.with_count(node_count(self.part, coarse=True))
-            cov = inverse(Curvature.of(few, *at).total)
-            spread = cov @ (self.scores.T @ self.scores) @ cov * np.median(self.stand_for)
-        elif not refits:
-            # Long steps can change a density's shape out of all recognition. A refit notices a
-            # wrong curvature and a single step does not, so it takes the shortest differences.
-            spread = np.zeros((len(self.theta),) * 2)
-        self.curvature = Curvature.of(self.sample, *at, spread, most, probe)
+            coarse = sampled.with_count(node_count(part, coarse=True))
+            cov = inverse(Curvature.of(coarse, origin, stand_for).total)
+            spread = cov @ (self._scores.T @ self._scores) @ cov * np.median(stand_for)
+        self.curvature = Curvature.of(sampled, origin, stand_for, spread, probe)
         self._root = inverse_root(self.curvature.total)
-        self._own_root = inverse_root(self.curvature.total[own, own])
-        if refits:
-            # The nodes' error in each score is nearly constant, so refits can take it out.
-            home = required(self._shards(self.theta))
-            self._errors = self.scores - home.weights[:, None] * home.scores
-            self._effective = home.effective
+        self._usual = 0.5 * ((self._scores @ self._root) ** 2).sum()
+        self._close = _CLOSE / (4 if self.layout.errors.kinked else 1)
+        self.few = fine if linear or self._fit.settings.control.nodes else self._thinned(fine)
+        self._home = at if linear else required(self.few(origin))
 
-    def refit_nodes(self, most: int) -> Nodes | None:
-        """Return the nodes that refits use, at the estimate."""
-        return required(self._shards(self.theta, most, gradient=False)).nodes
+    def _thinned(self, fine: Shards) -> Shards:
+        """Return the smallest lattice that steps as the fine one does, at a typical replicate."""
+        if self.layout.errors.kinked:  # on few nodes its kinks would hold the refits back
+            return fine.with_count(node_count(self._problem))
+        cov = self._root @ self._root.T[:, self.layout.beta]
+        resamples = np.random.default_rng(0).poisson(size=(3, self._problem.n_units))
+        seen = [(counts, point) for counts in resamples if (point := fine(self.one_step(counts)))]
+        variances = ((self._scores @ cov) ** 2).sum(axis=0)
+        coarse = node_count(self._problem, coarse=True)
+
+        def error(few: Shards, counts: Indices, point: Totals) -> float:
+            if (rough := few(point.theta)) is None:
+                return np.inf
+            step = counts * point.weights @ (rough.scores - point.scores) @ cov
+            return float(np.sqrt(np.mean(step**2 / variances)))
+
+        # Beyond the coarse rule, nodes are added only while they cost little.
+        most = np.clip(_CHEAP_PAIRS // len(self._problem.y), coarse, 2 * coarse)
+        for few in (fine.with_count(k) for k in _LATTICES if coarse / 3 <= k <= most):
+            if seen and np.median([error(few, *each) for each in seen]) < _NODE_ERROR:
+                break
+        return few
 
     def one_step(self, counts: Indices) -> Array:
-        """Return θ after one Newton step on the resampled scores, with the fit's curvature."""
-        return self.theta + self._root @ ((counts - 1.0) @ self.scores @ self._root)
+        """Return θ after one Newton step on the resampled scores."""
+        return self.theta + self._root @ ((counts - 1.0) @ self._scores @ self._root)
 
-    def refit(self, counts: Indices, most: int = 0) -> tuple[Array, Reweighted] | None:
-        """Return a resample's maximum and the last evaluation, or None if it is not trusted."""
-        if (curvature := self._curvature_of(counts)) is None:
-            return None
-        step = newton_step(curvature, (counts - 1.0) @ self.scores)
-        shards, tilt = self._shards.only(counts > 0), counts @ self._errors - self._left
-
-        def objective(theta: Array) -> Reweighted | None:
-            if (at := shards(theta, most)) is None:
-                return None
-            weights, (penalty, slopes) = counts * at.weights, at.parts[0].penalty
-            value = weights @ at.by_unit - penalty + tilt @ (theta - self.theta)
-            return Reweighted(theta, float(value), weights @ at.scores - slopes + tilt, at)
-
-        if (first := objective(self.theta + step)) is None:
-            return None
-        run = maximise(objective, first, curvature, tol=self._close, max_steps=_MOST_STEPS)
-        theta = run.point.theta + newton_step(run.curvature, run.point.gradient)
-        # The frozen nodes and their corrections hold only nearby.
-        more = theta - self.theta - step
-        strayed = counts @ (run.point.totals.effective < 0.3 * self._effective) / len(counts)
-        near = more @ curvature @ more < 1 + 0.5 * step @ curvature @ step and strayed <= 0.03
-        left = max(run.remaining, possible_gain(curvature, run.point.gradient) / 4)
-        return (theta, run.point) if near and left <= _CLOSE else None
-
-    def _curvature_of(self, counts: Indices) -> Array | None:
-        """Return a resample's curvature, or None if β or ξ has too little in some direction.
-
-        A lost level of a factor does that, and so does a variance that is about to leave zero.
-        """
-        curvature, own = self.curvature.total, slice(self.layout.xi.stop)
-        if len(self.curvature.by_unit) == len(counts):
-            curvature = curvature + np.tensordot(counts - 1.0, self.curvature.by_unit, 1)
-        if (
-            np.linalg.eigvalsh(self._own_root.T @ curvature[own, own] @ self._own_root)[0]
-            < _FLATTEST
-        ):
-            return None
-        return raised(self._root.T @ curvature @ self._root, self._root, 0.4)
+    def refit(self, counts: Indices) -> tuple[Array, Shards, Problem]:
+        """Return a resample's maximum θ, its likelihood, and the resample itself."""
+        home, sample, fitted = self._home, self._problem.resample(counts), self._fit.estimate
+        fitted, more = fitted.full_model, (counts - 1) * home.weights
+        require_identified(sample, fitted.beta)
+        shards, effective = self.few.resampled(counts), home.effective[counts > 0]
+        point: Point | Totals = Point(
+            home.theta, home.value + float(more @ home.by_unit), home.gradient + more @ home.scores
+        )
+        curvature, tol, reach = self.curvature.total, self._close * self._usual, REACH * self._usual
+        for _ in range(_ROUNDS):
+            run = maximise(shards, point, curvature, tol=tol, max_steps=4, reach=reach)
+            point = run.point if isinstance(run.point, Totals) else required(shards(home.theta))
+            curvature = run.curvature
+            if np.average(point.effective < effective / 2, weights=counts[counts > 0]) > _LOST:
+                shards = shards.followed(point)
+                point = required(shards(point.theta))
+                effective = point.effective
+            elif run.remaining < tol:
+                theta = point.theta + newton_step(curvature, point.gradient)
+                beta, _, errors = self.layout.split(theta)
+                # A coefficient on its way to a plateau gains little at each step.
+                if (moved := drift(sample, beta, fitted.beta)) < _DRIFT or tol <= _EXACT:
+                    break
+                tol = _EXACT
+        else:
+            raise EstimationError("No convergence: The log-likelihood kept rising.")
+        if moved > RUN_OFF:
+            effects = np.vstack([each.effects()[0] for each in point.parts])
+            learnt = fitted.errors and fitted.errors.at(errors.parameters)
+            new = replace(fitted, beta=beta, effects=effects, errors=learnt)
+            require_determined(sample, new, fitted, self._fit.settings.tau)
+        return theta, shards, sample

@@ -6,26 +6,30 @@ from functools import partial
 
 import numpy as np
 
-from nlqmm._core.findings import Undetermined
+from nlqmm._core.findings import Ties, Undetermined
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw, Estimate, Fit, Start
 from nlqmm._errors import EstimationError
-from nlqmm._estimation.diagnosis.identification import Unidentified, runaways, unidentified
+from nlqmm._estimation.diagnosis.identification import require_determined, require_identified
 from nlqmm._estimation.estimators.nlme import NLME, fit_nlme
 from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._estimation.numerics.attempts import attempt
-from nlqmm._estimation.replicates.expansion import Expansion, suits_refits
+from nlqmm._estimation.numerics.difficulty import is_easy
+from nlqmm._estimation.replicates.expansion import Expansion, centre_of
 from nlqmm._estimation.replicates.two_steps import TwoSteps
 from nlqmm._estimation.search.matching import nearest_match
 from nlqmm._estimation.search.record import lead, require_finite
 from nlqmm._estimation.search.symmetry import in_order_of, start_in_order_of
 from nlqmm._estimation.starts.candidates import candidates
-from nlqmm._estimation.starts.difficulty import is_easy, is_linear
 from nlqmm._estimation.starts.sample import search_rows
 from nlqmm._estimation.starts.space import Hints
 from nlqmm._typing import Array, Indices
 
-Shortcut = Callable[[Indices], list[Draw] | None]
+Steps = Callable[[Indices], list[Draw]]
+
+# With so few units a resample's likelihood often has several maxima. Steps would cling to the one
+# next to the estimate and shrink the standard errors, so each resample is fitted afresh.
+_FEW_UNITS = 10
 
 
 def refit(
@@ -41,41 +45,40 @@ def refit(
 
     def fit_from(beta: Array) -> Estimate:
         if estimator.refit:
-            return estimator.refit(sample, fit, beta, counts, warm)
+            return estimator.refit(sample, fit, beta, warm)
         return estimator.fit(sample, settings, _restart(sample, start), beta)
 
-    if lost := unidentified(sample, fitted.beta):
-        raise Unidentified(lost)
+    require_identified(sample, fitted.beta)
     starts = [fitted.beta] if warm else _cold_starts(sample, start.beta, fitted.beta, hints)
     found = [attempt(lambda beta: require_finite(fit_from(beta)), each) for each in starts]
     if not (good := [each for each in found if isinstance(each, Estimate)]):
         raise EstimationError(str(found[0]))
     new = in_order_of(sample, max(good, key=lambda each: lead(each, good[0])), fitted.beta)
-    if not is_linear(sample.curve):
-        _require_determined(sample, new, fit)
+    require_determined(sample, new, fitted, settings.tau)
     return new
 
 
-def shortcut_for(problem: Problem, fits: Sequence[Fit], linear: bool) -> Shortcut | None:
-    """Return the quick way to replicates, or None if each needs a careful refit."""
+def steps_for(problem: Problem, fits: Sequence[Fit], linear: bool) -> Steps | None:
+    """Return the function that takes Newton steps from the estimate, if the fit allows them."""
     errors_of = estimator_for(problem, fits[0].settings).errors_of
-    if errors_of is None or not (linear or all(suits_refits(problem, f.estimate) for f in fits)):
+    if errors_of is None or not (
+        linear or all(_suits_steps(problem, f.estimate.full_model) for f in fits)
+    ):
         return None
     if fits[0].estimate.full:
-        steps = TwoSteps(problem, fits, linear)
-        return steps if linear or steps.sound else None
-    near = Expansion(
-        problem, fits[0].estimate, errors_of(fits[0]), fits[0].settings.control.nodes, rough=linear
-    )
-    near.measure(refits=not linear)
-    return partial(_replicate, near, linear) if linear or near.curvature.sound else None
+        return TwoSteps(problem, fits, linear)
+    centre = centre_of(problem, fits[0], errors_of(fits[0]), linear)
+    return partial(_replicate, Expansion(centre, linear), linear)
 
 
-def _replicate(near: Expansion, linear: bool, counts: Indices) -> list[Draw] | None:
-    found = (near.one_step(counts),) if linear else near.refit(counts)
-    if found is None:
-        return None
-    beta, factor, errors = near.layout.split(found[0])
+def _suits_steps(problem: Problem, estimate: Estimate) -> bool:
+    usual = estimate.converged and not estimate.finding(Ties, Undetermined)
+    return usual and bool(problem.q) and problem.n_units > _FEW_UNITS
+
+
+def _replicate(near: Expansion, linear: bool, counts: Indices) -> list[Draw]:
+    theta = near.one_step(counts) if linear else near.refit(counts)[0]
+    beta, factor, errors = near.layout.split(theta)
     return [Draw(beta, factor @ factor.T, errors.scale, {})]
 
 
@@ -101,15 +104,6 @@ def _cold_starts(sample: Problem, given: Array, beta: Array, hints: Hints | None
         if np.std(rows.predict(image) - curve) < 0.25 * scatter(each):
             starts[at] = image
     return starts if min(map(scatter, starts)) < 1.1 * scatter(beta) else [*starts, beta]
-
-
-def _require_determined(sample: Problem, new: Estimate, fit: Fit) -> None:
-    """Refuse a refit in which a coefficient has run off, unless the estimate's had too."""
-    known = fit.estimate.finding(Undetermined) or Undetermined(())
-    if lost := runaways(sample, new, fit.estimate.beta, fit.settings.tau) - {*known.coefficients}:
-        pairs = zip(sample.curve.parameters, sample.fixed_slices, strict=True)
-        names = [name for name, at in pairs if lost.intersection(range(at.start, at.stop))]
-        raise EstimationError(f"The resample does not determine {', '.join(names)}.")
 
 
 def _restart(sample: Problem, start: Start) -> Start:

@@ -11,163 +11,161 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlqmm._core.learnt_errors import LearntErrors, scatter_of
+from nlqmm._core.findings import Ties
+from nlqmm._core.learnt_errors import scatter_of
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw, Estimate, Fit
+from nlqmm._errors import EstimationError
+from nlqmm._estimation.diagnosis.ties import onto_ties
 from nlqmm._estimation.estimators.calibrated.pairs import Pairs
-from nlqmm._estimation.estimators.calibrated.quantile import Objective, Point
-from nlqmm._estimation.numerics.newton import inverse_root, maximise, newton_step, raised
+from nlqmm._estimation.estimators.calibrated.quantile import Objective
+from nlqmm._estimation.numerics.newton import (
+    Point,
+    inverse,
+    inverse_root,
+    maximise,
+    newton_step,
+    raised,
+)
 from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.curvature import cubature
-from nlqmm._estimation.quadrature.posterior import Nodes
 from nlqmm._estimation.quadrature.shards import Totals, affordable
-from nlqmm._estimation.replicates.expansion import Expansion
+from nlqmm._estimation.replicates.expansion import REACH, Expansion, centre_of
 from nlqmm._typing import Array, Indices
 
-_CLOSE = 0.02  # a gain that one more Newton step takes up
+_MOST_NODES = 24  # that a row of a resample is paired with
+_CLOSE = 0.007  # of a level's usual gain: what may be left to the last step
 _FLATTEST = 0.2  # of the curvature that the full model expects
 
 
 class _Level(NamedTuple):
-    """θ̂₂; each unit's g_i, and the coarse nodes' error in it; the gradient at θ̂₂; A; and B."""
+    """A level's estimate θ̂₂, its objective and A, and how θ₂ moves with the counts and with θ₁.
 
-    tau: float
+    ``errors`` are those of each unit's g_i on a refit's nodes, and ``left`` is the gradient at θ̂₂.
+    A resample's maximum lies a ``usual`` amount above its value there.
+    """
+
+    estimate: Estimate
     theta: Array
-    scores: Array
+    objective: Objective
+    curvature: Array
+    by_counts: Array
+    by_first: Array
     errors: Array
     left: Array
-    curvature: Array
-    coupling: Array
+    usual: float
 
 
 class TwoSteps:
-    """A function from a resample's counts to its draw at each level, or None if not trusted."""
+    """A function from a resample's counts to its draw at each level."""
 
     def __init__(self, problem: Problem, fits: Sequence[Fit], linear: bool) -> None:
-        full, count = fits[0].estimate.full, fits[0].settings.control.nodes
-        assert full is not None
+        full = fits[0].estimate.full_model
         assert full.errors is not None
         self._problem, self._linear, self._errors = problem, linear, full.errors
-        self._first = first = Expansion(problem, full, full.errors, count, rough=linear, kept=True)
-        self._most = affordable(problem)
-        pairs, first.nodes = self._pairs(problem, first.theta, first.nodes), None
-        self._tied, self._start = pairs.tied, np.append(full.beta, np.ones(pairs.tied.shape[1]))
-        self._system = pairs.projection(self._start)
-        self._follow = np.eye(len(self._start), len(first.theta)) * (
-            np.arange(len(first.theta)) < problem.p
-        )
-        thetas = {fit.settings.level: self._theta(fit.estimate) for fit in fits}
-        stand_for = first.part.by_cluster(first.stand_for)
-        part = replace(first.part, weights=first.part.weights * stand_for)
-        most, changes = affordable(part), []
+        centre = centre_of(problem, fits[0], full.errors, linear)
+        first, self._layout, part = centre.at.theta, centre.fine.layout, centre.part
+        part = replace(part, weights=part.weights * part.by_cluster(centre.stand_for))
+        pairs = self._pairs(problem, centre.at)
+        self._tied, self._most = pairs.tied, min(affordable(problem), _MOST_NODES)
+        start = np.append(full.beta, np.ones(pairs.tied.shape[1]))
+        follow = np.eye(len(start), len(first)) * (np.arange(len(first)) < problem.p)
+        system = pairs.projection(start)
+        levels = [
+            (Objective.of(pairs, start, system, fit.settings.level), self._theta(fit.estimate))
+            for fit in fits
+        ]
 
         def gradients(at: Totals) -> Array:
-            moved, errors = self._pairs(part, at.theta, at.nodes), self._errors_at(at.theta)
-            along = self._follow @ (at.theta - first.theta)
-            points = (self._objective(moved, errors, tau)(t + along) for tau, t in thetas.items())
-            return np.array([required(point).gradient for point in points])
+            moved, along = self._pairs(part, at), follow @ (at.theta - first)
+            return np.array([required(each.at(moved, t + along)).gradient for each, t in levels])
 
-        first.measure(not linear, most, lambda a, b: changes.append(gradients(b) - gradients(a)))
-        self.sound = first.curvature.sound
-        couplings = np.stack(changes, axis=2) @ np.linalg.inv(2 * first.curvature.steps)
-        sampled = self._pairs(part, first.theta, required(first.sample(first.theta, most)).nodes)
-        coarse = None
-        if not linear:
-            coarse = self._pairs(problem, first.theta, first.refit_nodes(self._most))
-        self._levels = [
-            self._level(tau, theta, coupling, pairs, coarse, sampled)
-            for (tau, theta), coupling in zip(thetas.items(), couplings, strict=True)
-        ]
+        self._first = Expansion(centre, linear, gradients)
+        sampled = self._pairs(part, required(centre.sampled(first, affordable(part), False)))
+        few = (
+            None
+            if linear
+            else self._pairs(problem, required(self._first.few(first, self._most, False)))
+        )
+        self._levels = []
+        for fit, (objective, theta), coupling in zip(
+            fits, levels, self._first.curvature.probed, strict=True
+        ):
+            scores = objective.scores(pairs, theta)
+            curvature = _curvature(
+                objective, sampled, theta, system[0], np.median(centre.stand_for)
+            )
+            cov = inverse(curvature)
+            self._levels.append(
+                _Level(
+                    fit.estimate,
+                    theta,
+                    objective,
+                    curvature,
+                    scores @ cov,
+                    follow + cov @ coupling,
+                    scores - objective.scores(few, theta) if few else 0 * scores,
+                    scores.sum(axis=0) - objective.prior @ (theta - objective.implied),
+                    0.5 * np.sum(scores @ cov * scores),
+                )
+            )
 
     def _theta(self, level: Estimate) -> Array:
         return np.append(level.beta, level.loadings @ self._tied / self._tied.sum(axis=0))
 
-    def _errors_at(self, theta: Array) -> LearntErrors:
-        return self._errors.at(theta[self._first.layout.eta])
+    def _pairs(self, problem: Problem, at: Totals) -> Pairs:
+        assert at.nodes is not None
+        errors = self._errors.at(at.theta[self._layout.eta])
+        return Pairs(problem, at.theta[self._layout.beta], errors, at.nodes)
 
-    def _pairs(self, problem: Problem, theta: Array, nodes: Nodes | None) -> Pairs:
-        assert nodes is not None
-        return Pairs(problem, theta[self._first.layout.beta], self._errors_at(theta), nodes)
-
-    def _objective(self, pairs: Pairs, errors: LearntErrors, tau: float) -> Objective:
-        return Objective(pairs, errors.shape, self._start, self._system, tau)
-
-    def _level(
-        self,
-        tau: float,
-        theta: Array,
-        coupling: Array,
-        pairs: Pairs,
-        coarse: Pairs | None,
-        sampled: Pairs,
-    ) -> _Level:
-        whole, home = (self._objective(each, self._errors, tau) for each in (pairs, sampled))
-        errors = scores = whole.scores(theta)
-        if coarse is not None:
-            errors = scores - self._objective(coarse, self._errors, tau).scores(theta)
-        left = scores.sum(axis=0) - whole.prior @ (theta - whole.implied)
-        # As in step 1, the curvature is averaged over about the sample's standard errors.
-        root = inverse_root(whole.curvature(self._system[0]))
-        steps = cubature(np.eye(len(root))) * np.sqrt(np.median(self._first.stand_for))
-        low, high = (
-            np.array([required(home(theta + side * root @ step)).gradient for step in steps.T])
-            for side in (-1, 1)
-        )
-        scaled = np.linalg.solve(steps.T, (low - high) @ root) / 2
-        curvature = raised((scaled + scaled.T) / 2, root, _FLATTEST)
-        return _Level(tau, theta, scores, errors, left, curvature, coupling)
-
-    def __call__(self, counts: Indices) -> list[Draw] | None:
+    def __call__(self, counts: Indices) -> list[Draw]:
         """Return the draw at each level."""
         if self._linear:
-            theta = self._first.one_step(counts)
-            found = [self._one_step(level, counts, theta) for level in self._levels]
-            return self._draws(theta, found)
-        if (refit := self._first.refit(counts, self._most)) is None:
-            return None
-        theta, last = refit
-        pairs = self._pairs(self._problem.resample(counts), last.theta, last.totals.nodes)
-        errors, found = self._errors_at(last.theta), []
-        for level in self._levels:
-            objective = self._objective(pairs, errors, level.tau)
-            tilt = counts @ level.errors - level.left
-            own = _climb(objective, level, tilt, self._one_step(level, counts, last.theta))
-            if own is None:
-                return None
-            # The pairs are those of step 1's last evaluation, which its last step then left.
-            found.append(own + self._carried(level, theta - last.theta))
-        return self._draws(theta, found)
-
-    def _one_step(self, level: _Level, counts: Indices, first: Array) -> Array:
-        own = newton_step(level.curvature, (counts - 1.0) @ level.scores)
-        return level.theta + own + self._carried(level, first - self._first.theta)
-
-    def _carried(self, level: _Level, move: Array) -> Array:
-        """Return how far a move of θ₁ takes θ₂."""
-        return self._follow @ move + newton_step(level.curvature, level.coupling @ move)
-
-    def _draws(self, theta: Array, levels: Sequence[Array]) -> list[Draw]:
-        beta, factor, _ = self._first.layout.split(theta)
-        errors, p = self._errors_at(theta), len(beta)
+            theta, pairs = self._first.one_step(counts), None
+        else:
+            theta, shards, sample = self._first.refit(counts)
+            pairs = self._pairs(sample, required(shards(theta, self._most, gradient=False)))
+        beta, factor, _ = self._layout.split(theta)
+        errors, p, draws = self._errors.at(theta[self._layout.eta]), len(beta), []
         extra = errors.named(scatter_of(self._problem))
         full = Draw(beta, factor @ factor.T, errors.scale, extra, errors)
-        loadings = [self._tied @ each[p:] for each in levels]
-        return [
-            full._replace(beta=each[:p], cov=full.cov * np.outer(own, own), errors=None, full=full)
-            for each, own in zip(levels, loadings, strict=True)
-        ]
+        for level in self._levels:
+            own = (counts - 1.0) @ level.by_counts + level.by_first @ (theta - self._first.theta)
+            own = _climb(level, pairs, counts, level.theta + own) if pairs else level.theta + own
+            loadings = self._tied @ own[p:]
+            beta, cov = own[:p], full.cov * np.outer(loadings, loadings)
+            if pairs and level.estimate.finding(Ties):
+                window = level.objective.window * errors.sd(sample, sample.predict(full.beta))
+                moved = onto_ties(sample, replace(level.estimate, beta=beta, cov=cov), window)
+                beta, cov = moved.beta, moved.cov
+            draws.append(full._replace(beta=beta, cov=cov, errors=None, full=full))
+        return draws
 
 
-def _climb(objective: Objective, level: _Level, tilt: Array, start: Array) -> Array | None:
-    """Maximise a resample's objective, with the coarse nodes' error taken out of its gradient."""
+def _curvature(
+    objective: Objective, pairs: Pairs, theta: Array, gram: Array, stand_for: float
+) -> Array:
+    """Return A, averaged over about the standard errors of the sample that the pairs are from."""
+    root = inverse_root(objective.curvature(gram))
+    steps = cubature(np.eye(len(root))) * np.sqrt(stand_for)
+    low, high = (
+        np.array([required(objective.at(pairs, theta + side * root @ s)).gradient for s in steps.T])
+        for side in (-1, 1)
+    )
+    scaled = np.linalg.solve(steps.T, (low - high) @ root) / 2
+    return raised((scaled + scaled.T) / 2, root, _FLATTEST)
+
+
+def _climb(level: _Level, pairs: Pairs, counts: Indices, start: Array) -> Array:
+    """Maximise a resample's objective, with the few nodes' error taken out of its gradient."""
+    tilt, tol = counts @ level.errors - level.left, _CLOSE * level.usual
 
     def tilted(theta: Array) -> Point | None:
-        at = objective(theta)
+        at = level.objective.at(pairs, theta)
         return at and Point(theta, at.value + tilt @ (theta - level.theta), at.gradient + tilt)
 
-    if (first := tilted(start)) is None:
-        return None
-    run = maximise(tilted, first, level.curvature, tol=_CLOSE, max_steps=40)
-    if run.remaining > _CLOSE:
-        return None
+    first, reach = required(tilted(start) or tilted(level.theta)), 10 * REACH * level.usual
+    run = maximise(tilted, first, level.curvature, tol=tol, max_steps=40, reach=reach)
+    if run.remaining > tol:
+        raise EstimationError("No convergence: The check loss was still falling.")
     return run.point.theta + newton_step(run.curvature, run.point.gradient)

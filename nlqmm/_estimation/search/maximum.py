@@ -8,15 +8,19 @@ from nlqmm._core.control import Control
 from nlqmm._core.findings import Finding, Rival
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Settings, Start
-from nlqmm._estimation.diagnosis.identification import Unidentified, unidentified
+from nlqmm._estimation.diagnosis.identification import (
+    Unidentified,
+    require_identified,
+    unidentified,
+)
 from nlqmm._estimation.estimators.nlme import NLME
 from nlqmm._estimation.estimators.nlrq import NLRQ
 from nlqmm._estimation.estimators.table import estimator_for
+from nlqmm._estimation.numerics.difficulty import is_easy
 from nlqmm._estimation.search.record import Search, Stage
 from nlqmm._estimation.search.rivals import other_maxima
 from nlqmm._estimation.search.stages import STAGES
 from nlqmm._estimation.starts.candidates import candidates, more_candidates
-from nlqmm._estimation.starts.difficulty import is_easy
 from nlqmm._typing import Array
 
 _MEAN_MODEL = Settings(NLME.name, control=Control(tol=1e-2, max_iter=100))
@@ -33,8 +37,8 @@ def best_fit(problem: Problem, settings: Settings, start: Start) -> Estimate:
         others = other_maxima(search) if search.run(STAGES).leader else []
     if given and search.leader is None:
         _identified(problem, _own_starts(search))
-    if given and (lost := unidentified(problem, search.best.beta)):
-        raise Unidentified(lost)
+    if given:
+        require_identified(problem, search.best.beta)
     best = search.best
     return replace(best, findings=(*best.findings, *others), tries=tuple(search.tries))
 

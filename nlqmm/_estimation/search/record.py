@@ -14,7 +14,7 @@ from nlqmm._errors import EstimationError, NlqmmError
 from nlqmm._estimation.diagnosis.examination import examine
 from nlqmm._estimation.diagnosis.identification import residual_sd
 from nlqmm._estimation.diagnosis.misfit import GRAVE
-from nlqmm._estimation.estimators.pilot import cold_pilot
+from nlqmm._estimation.estimators.pilot import pilot_from
 from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._estimation.numerics.attempts import Breakdown, attempt
 from nlqmm._estimation.search.images import Mirror
@@ -144,7 +144,7 @@ class Search:
             return fresh[: stage.most]
         for beta in [*fresh, self.best.beta] if self.leader else fresh:
             if beta.tobytes() not in self._pilots:
-                pilot = attempt(cold_pilot, self.problem, beta, 0.5)
+                pilot = attempt(pilot_from, self.problem, beta, 0.5)
                 if isinstance(pilot, NlqmmError):
                     self._record(stage._replace(name=f"{stage.name} (pilot)"), beta, pilot)
                 value = -np.inf if isinstance(pilot, NlqmmError) else pilot.loglik

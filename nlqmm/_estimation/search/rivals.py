@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from nlqmm._core.findings import Finding, MirrorImage, Reversed, Rival, Undetermined
+from nlqmm._core.findings import Finding, Flipped, MirrorImage, Reversed, Rival, Undetermined
 from nlqmm._core.records import Estimate
 from nlqmm._estimation.diagnosis.identification import information
+from nlqmm._estimation.numerics.difficulty import is_easy
 from nlqmm._estimation.numerics.newton import inverse
 from nlqmm._estimation.search.images import Mirror
+from nlqmm._estimation.search.preference import is_conventional
 from nlqmm._estimation.search.record import Search, lead
-from nlqmm._estimation.starts.difficulty import is_easy
 from nlqmm._typing import Array
 
 _CLOSE = 2.0  # in log-likelihood
@@ -26,9 +27,13 @@ def other_maxima(search: Search) -> list[Finding]:
         if ahead or (rival.converged and not best.finding(Undetermined)):
             found.append(_finding(Rival, search, rival))
             break
-    if np.isnan(search.start.beta).all() and not is_easy(search.problem.curve):
-        return [*(found or _reversal(search)), *_mirror_image(search.mirror, best.beta)]
-    return [*found]
+    if not np.isnan(search.start.beta).all():
+        return [*found]
+    if not is_conventional(search.problem.curve, search.problem.means(best.beta)):
+        return [*found, *_flip(search)]
+    if is_easy(search.problem.curve):
+        return [*found]
+    return [*(found or _reversal(search)), *_mirror_image(search.mirror, best.beta)]
 
 
 def rivals(search: Search, behind: float) -> list[Estimate]:
@@ -51,6 +56,16 @@ def _differ(search: Search, estimate: Estimate, other: Estimate) -> bool:
     return far(estimate.beta) and all(
         far(b) or not mirror.same_model(estimate.beta, b) for b in mirror.images(estimate.beta)
     )
+
+
+def _flip(search: Search) -> list[Finding]:
+    """Return the usual orientation of a reversed built-in model: a maximum, or else an image."""
+    mirror, curve, beta = search.mirror, search.problem.curve, search.best.beta
+    for rival in rivals(search, _WORTH_TELLING):
+        if is_conventional(curve, mirror.means(rival.beta)):
+            return [_finding(Reversed, search, rival)]
+    image = mirror.images(beta)[0]
+    return [_image(Flipped, beta, image)] if is_conventional(curve, mirror.means(image)) else []
 
 
 def _reversal(search: Search) -> list[Rival]:
@@ -90,6 +105,10 @@ def _mirror_image(mirror: Mirror, beta: Array) -> list[MirrorImage]:
         wrapped = np.sum(~np.isclose(moved, means, rtol=1e-4, atol=0)) < 2
         plausible = other[:3] <= own[:3] and not (reordered or wrapped)
         if (plausible or other.reversals < own.reversals) and mirror.same_model(beta, image):
-            at = np.flatnonzero(~np.isclose(image, beta, rtol=1e-4, atol=0))
-            return [MirrorImage(tuple(at.tolist()), tuple(image[at].tolist()))]
+            return [_image(MirrorImage, beta, image)]
     return []
+
+
+def _image(kind: type[MirrorImage], beta: Array, image: Array) -> MirrorImage:
+    at = np.flatnonzero(~np.isclose(image, beta, rtol=1e-4, atol=0))
+    return kind(tuple(at.tolist()), tuple(image[at].tolist()))

@@ -5,28 +5,22 @@ doubt. Any other curve always gets the wider search, unless the user gave every 
 large data that search runs on a subsample. The user's values choose among mirror images.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from nlqmm._core.findings import Misfit, RoughIntegral, SeveralPeaks, Undetermined
 from nlqmm._core.records import Estimate
-from nlqmm._estimation.diagnosis.identification import information
 from nlqmm._estimation.estimators.table import estimator_for
+from nlqmm._estimation.numerics.difficulty import is_easy, is_linear
 from nlqmm._estimation.numerics.subsample import thinned
-from nlqmm._estimation.quadrature.nodes import node_count
 from nlqmm._estimation.search import wider
 from nlqmm._estimation.search.preference import is_conventional
-from nlqmm._estimation.search.record import Search, Stage, is_settled, lead
+from nlqmm._estimation.search.record import Search, Stage, lead
 from nlqmm._estimation.search.rivals import rivals
 from nlqmm._estimation.starts.candidates import candidates
-from nlqmm._estimation.starts.difficulty import is_easy, is_linear
 from nlqmm._typing import Array
 
 _SEARCH_ROWS = 1200
 _UNDECIDED = 8.0  # a lead on a subsample that more data could overturn
-_USUAL_ROUNDS = 20  # a smooth likelihood is climbed in about five
-_MOST_ROWS_FOR_MORE_NODES = 20_000
 
 
 def _search_rows(search: Search) -> int:
@@ -56,8 +50,7 @@ def _in_wrong_basin(search: Search) -> bool:
 
 
 def _has_local_maxima(estimate: Estimate) -> bool:
-    slow = estimate.nodes is not None and len(estimate.history) > _USUAL_ROUNDS
-    return slow or bool(estimate.finding(SeveralPeaks, RoughIntegral))
+    return bool(estimate.finding(SeveralPeaks, RoughIntegral))
 
 
 def _is_conventional(search: Search, beta: Array) -> bool:
@@ -81,23 +74,9 @@ def _may_have_stopped_short(search: Search) -> bool:
     return by_hand or not search.best.converged or _has_local_maxima(search.best)
 
 
-def _is_rugged(search: Search) -> bool:
-    if not search.leader or _is_given(search) or _is_large(search):
-        return False
-    close = [e.estimate for e in search.entries if lead(search.best, e.estimate) < _UNDECIDED]
-    return not search.best.finding(Undetermined) and any(map(_has_local_maxima, close))
-
-
 def _is_pooled_tail(search: Search) -> bool:
     tail = search.settings.level != 0.5 and not search.problem.q
     return tail and bool(search.leader) and not _is_given(search)
-
-
-def _needs_more_nodes(search: Search) -> bool:
-    best = search.leader and search.best
-    if not best or not best.nodes or is_settled(best) or best.finding(Undetermined):
-        return False
-    return not search.settings.control.nodes and len(search.problem.y) <= _MOST_ROWS_FOR_MORE_NODES
 
 
 def _can_be_polished(search: Search) -> bool:
@@ -158,11 +137,6 @@ def _without_clusters(search: Search) -> list[Array]:
     return _images(search, [best.beta, *starts] if best else starts)
 
 
-def _along_ridge(search: Search) -> list[Array]:
-    precision = information(search.problem, search.best, search.settings.tau)
-    return wider.along_ridge(search.problem, search.best.beta, precision)
-
-
 def _tail_rows(search: Search) -> list[Array]:
     rows = wider.tail_rows(search.problem, search.best.beta, search.settings.level)
     return _oriented(search, candidates(rows, search.start.beta))
@@ -193,12 +167,6 @@ def _leader(search: Search) -> list[Array]:
     return [search.best.beta]
 
 
-def _on_more_nodes(search: Search, beta: Array) -> Estimate:
-    problem, settings = search.problem, search.settings
-    settings = replace(settings, control=replace(settings.control, nodes=8 * node_count(problem)))
-    return estimator_for(problem, settings).fit(problem, settings, search.start, beta)
-
-
 def _polished(search: Search, beta: Array) -> Estimate | None:
     polish = estimator_for(search.problem, search.settings).polish
     return polish and polish(search.problem, search.settings, search.best)
@@ -221,9 +189,7 @@ STAGES: tuple[Stage, ...] = (
     Stage("without the clusters' effects", _may_have_other_basins, _without_clusters, 6, rounds=3),
     Stage("single clusters", _may_have_other_basins, _single_clusters, most=2),
     Stage("restart", _may_have_stopped_short, _leader, rounds=4),
-    Stage("along the ridge", _is_rugged, _along_ridge, rounds=3),
     Stage("rows in the tail", _is_pooled_tail, _tail_rows),
-    Stage("more nodes", _needs_more_nodes, _leader, fit=_on_more_nodes),
     Stage("preferred image", lambda s: _is_free(s) and _has_images(s), _preferred_image, margin=-5),
     Stage("polish", _can_be_polished, _leader, rounds=5, margin=0.0, fit=_polished),
     # The user's orientation stands, but they should hear of a better one.

@@ -14,7 +14,6 @@ from nlqmm._estimation.starts.sample import distinct_rows
 from nlqmm._typing import Array
 
 _CLUSTERS = 5
-_HOP = 5.0  # in standard errors
 
 
 def without_clusters(problem: Problem, fitted: Estimate | None) -> list[Array]:
@@ -50,24 +49,6 @@ def from_single_clusters(mirror: Mirror) -> list[Array]:
         nearest_coefficients(mirror.rows.fixed, [v * ones for v in f], weights) for f in found
     ]
     return [beta for beta in starts if np.isfinite(problem.predict(beta)).all()]
-
-
-def along_ridge(problem: Problem, beta: Array, precision: Array) -> list[Array]:
-    """Return a point on each side of β (p,), in the direction that the data determine least."""
-    unit = np.sqrt(precision.diagonal())
-    if not (np.isfinite(precision).all() and unit.all() and len(beta)):
-        return []
-    values, vectors = np.linalg.eigh(precision / unit / unit[:, None])
-    step = _HOP * vectors[:, 0] / unit / np.sqrt(max(values[0], 1e-12))
-    found = []
-    for side in (step, -step):
-        # Shorten a step that leaves the curve's domain, or changes the sign of a clear coefficient.
-        clear = np.abs(beta) > 2 * np.abs(step) / _HOP
-        for point in beta + 0.7 ** np.arange(8)[:, None] * side:
-            if (point / beta > 0.3)[clear].all() and np.isfinite(problem.predict(point)).all():
-                found.append(point)
-                break
-    return found
 
 
 def tail_rows(problem: Problem, beta: Array, tau: float) -> Problem:

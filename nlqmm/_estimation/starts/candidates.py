@@ -8,9 +8,8 @@ import numpy as np
 
 from nlqmm._core.problem import Problem
 from nlqmm._errors import EstimationError
-from nlqmm._estimation.starts.coefficients import from_cells, release
+from nlqmm._estimation.starts.coefficients import release
 from nlqmm._estimation.starts.common import Effort, common_space, search_common
-from nlqmm._estimation.starts.difficulty import is_built_in
 from nlqmm._estimation.starts.proposals import Proposer
 from nlqmm._estimation.starts.refine import Fits
 from nlqmm._estimation.starts.sample import Sample, search_rows
@@ -42,10 +41,10 @@ def candidates(problem: Problem, given: Array, hints: Hints | None = None) -> li
             return [given.astype(float)]
         sample, unknown = search_rows(problem), np.full(problem.p, np.nan)
         partial = missing.any() and not missing.all()
-        found = _search(common_space(sample, given, hints), given) if partial else []
+        found = _search(common_space(sample, given, hints)) if partial else []
         space = common_space(sample, unknown, hints)
-        found += _search(space, unknown)
-        if found := found or _search(space, unknown, "thorough"):
+        found += _search(space)
+        if found := found or _search(space, "thorough"):
             return _distinct(sample, found)
         undefined = _undefined_rows(sample)
     wanted = ", ".join(f"{name!r}: ..." for name in problem.curve.parameters)
@@ -76,11 +75,11 @@ def more_candidates(problem: Problem) -> list[Array]:
     """Return up to four starts (p,) from a search that leans less on the curve's form."""
     sample, unknown = search_rows(problem), np.full(problem.p, np.nan)
     space = common_space(sample, unknown, hints={})
-    found = _search(space, unknown, "blind")
+    found = _search(space, "blind")
     return _distinct(sample, found, 4 * _COMPETITIVE) if found else []
 
 
-def _search(space: Space, given: Array, effort: Effort = "usual") -> list[Array]:
+def _search(space: Space, effort: Effort = "usual") -> list[Array]:
     """Return usable fits, best first, from a search that holds the given values until its end."""
     problem = space.problem
     if (found := search_common(space, effort)) is None:
@@ -90,9 +89,6 @@ def _search(space: Space, given: Array, effort: Effort = "usual") -> list[Array]
     if points.shape[1] == problem.p:
         return [beta for beta in betas if _is_usable(problem, beta)]
     released = [release(space, region, *pair) for pair in zip(points, betas, strict=True)]
-    wants_cells = np.isnan(given).all() and not is_built_in(problem.curve)
-    if wants_cells and (by_cell := from_cells(space, betas[0])) is not None:
-        released.append(release(space, region, points[0], by_cell))
     usable = [beta for beta in released if _is_usable(problem, beta)]
     return usable or [beta for beta in betas if _is_usable(problem, beta)]
 

@@ -1,17 +1,11 @@
 """The second search: from one level a parameter to all of its coefficients."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.linalg import block_diag
 
-from nlqmm._estimation.starts.common import search_common
 from nlqmm._estimation.starts.refine import Region, refine
-from nlqmm._estimation.starts.sample import Sample
 from nlqmm._estimation.starts.space import Space, free_term, solve_normal
 from nlqmm._typing import Array
-
-_MOST_CELLS = 8
 
 
 def release(space: Space, region: Region, point: Array, beta: Array) -> Array:
@@ -35,28 +29,3 @@ def release(space: Space, region: Region, point: Array, beta: Array) -> Array:
     weights = sample.robust(sample.fitted(space.beta(point)))
     fits = refine(free, around, *free.profile(centre[None], weights, passes=3), 30)
     return free.beta(fits.points[0]) if len(fits.points) else beta
-
-
-def from_cells(space: Space, beta: Array) -> Array | None:
-    """Search each cell of a design of factors apart, and return the β nearest to the answers.
-
-    Where groups have peaks or steps in different places, one curve for all is near none of them.
-    """
-    sample, problem = space.sample, space.problem
-    blocks = {s: problem.fixed[s][sample.rows] for s in space.searched}
-    cell = np.unique(np.hstack(list(blocks.values())), axis=0, return_inverse=True)[1].ravel()
-    sizes = np.bincount(cell)
-    if not 1 < len(sizes) <= _MOST_CELLS:
-        return None
-    phi = sample.phi(beta)
-    for at in np.flatnonzero(sizes >= 3 * len(phi)):
-        rows = cell == at
-        part = Sample(problem, sample.rows[rows], sample.weights[rows])
-        if found := search_common(replace(space, sample=part)):
-            for whole, values in zip(phi, part.phi(space.beta(found[1][0])), strict=True):
-                whole[rows] = values
-    beta = beta.copy()
-    for s, block in blocks.items():
-        weighted = block.T * sample.weights
-        beta[problem.fixed_slices[s]] = solve_normal(weighted @ block, weighted @ phi[s])
-    return beta

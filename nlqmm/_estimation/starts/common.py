@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from nlqmm._estimation.starts.difficulty import is_built_in
+from nlqmm._estimation.numerics.difficulty import is_built_in
 from nlqmm._estimation.starts.refine import Region, refine
 from nlqmm._estimation.starts.sample import Sample
 from nlqmm._estimation.starts.seeds import order_terms, seeds

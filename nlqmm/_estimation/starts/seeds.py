@@ -7,9 +7,8 @@ import numpy as np
 from nlqmm._estimation.starts.proposals import Goal, Proposer
 from nlqmm._estimation.starts.refine import Region
 from nlqmm._estimation.starts.scales import from_scales
-from nlqmm._estimation.starts.space import Space, losses, solve_normal
+from nlqmm._estimation.starts.space import Space, losses
 from nlqmm._estimation.starts.starters import ask_starters
-from nlqmm._formula.structure import linear_parameters, unwrap
 from nlqmm._typing import Array
 
 # The most elements in one array of slopes.
@@ -46,67 +45,37 @@ def seeds(
     for name, values in suggested.items():
         drawn[name] = np.where(np.arange(count) < count // 8, values, drawn.get(name, values))
     weights = sample.robust(sample.smooth)
-    solved = _solve_inside(space, known, drawn, weights)
-    values = order_terms(space, np.column_stack([(drawn | solved)[name] for name in names]))
+    values = order_terms(space, np.column_stack([drawn[name] for name in names]))
     points, residuals = space.profile(values, weights, passes=2)
-    logged = np.array([name in proposer.magnitudes - solved.keys() for name in names])
+    logged = np.array([name in proposer.magnitudes for name in names])
     loss = losses(residuals, sample)
     loss[~np.isfinite(np.where(logged, np.log(np.abs(values)), values)).all(axis=1)] = np.inf
-    if np.isfinite(loss[kept := _conventional(space, points)]).any():
-        loss[~kept] = np.inf
     order = np.argsort(loss, kind="stable")[: np.isfinite(loss).sum()]
     if not len(order):
         return None
-    # Solved and suggested values bunch together, and so would understate what is plausible.
+    # Suggested values bunch together, and so would understate what is plausible.
     loose = order[order >= count // 8] if suggested else order
-    loose = loose[loose % 2 == 0] if solved else loose
     loose = loose if len(loose) >= 8 else order
-    region = _region(space, values[loose[: max(len(loose) // (8 if blind else 2), 8)]], logged)
+    region = _region(values[loose[: max(len(loose) // (8 if blind else 2), 8)]], logged)
     chosen = order[_scattered(region, values[order], keep)]
     if suggested and 0 not in chosen and np.isfinite(loss[0]):
         chosen = np.append(chosen, 0)
     return region, points[chosen], residuals[chosen]
 
 
-def swaps(space: Space) -> list[tuple[list[int], list[int]]]:
-    """Return the searched coordinates of exchangeable terms in which nothing is held."""
-    return [
-        (
-            [space.searched.index(s) for s in first if s in space.searched],
-            [space.searched.index(s) for s in second if s in space.searched],
-        )
-        for first, second in space.problem.curve.exchangeable
-        if all(
-            {a, b} <= set(space.searched) or {a, b} <= set(space.linear)
-            for a, b in zip(first, second, strict=True)
-        )
-    ]
-
-
 def order_terms(space: Space, values: Array) -> Array:
-    """Return levels (K, d) with exchangeable terms in their conventional order."""
-    values = values.copy()
-    for first, second in swaps(space):
-        wrong = np.flatnonzero(values[:, first[0]] < values[:, second[0]])[:, None]
-        values[wrong, first + second] = values[wrong, second + first]
+    """Return levels (K, d) with exchangeable terms, if wholly free, in their conventional order."""
+    values, searched = values.copy(), space.searched
+    for swap in space.problem.curve.exchangeable:
+        pairs = [{a, b} for a, b in zip(*swap, strict=True)]
+        if all(pair <= set(searched) or pair <= set(space.linear) for pair in pairs):
+            first, second = ([searched.index(s) for s in side if s in searched] for side in swap)
+            wrong = np.flatnonzero(values[:, first[0]] < values[:, second[0]])[:, None]
+            values[wrong, first + second] = values[wrong, second + first]
     return values
 
 
-def _conventional(space: Space, points: Array) -> Array:
-    """Mark the points (K,) that keep the built-in models' conventions on what is not held."""
-    curve, kept = space.problem.curve, np.ones(len(points), dtype=bool)
-    levels = {
-        curve.parameters[s]: space.offsets[s].mean() + points[:, at] @ space.columns[s].mean(axis=1)
-        for s, at in space.slices.items()
-    }
-    for use in curve.uses:
-        if use.node.names.intersection(curve.parameters) <= levels.keys():
-            for node in use.positive:
-                kept &= node.evaluate(levels) > 0 if node.names <= levels.keys() else True
-    return kept
-
-
-def _region(space: Space, values: Array, logged: Array) -> Region:
+def _region(values: Array, logged: Array) -> Region:
     scaled, middle = np.where(logged, np.log(np.abs(values)), values), len(values) // 2
     centre = np.sort(scaled, axis=0)[middle]
     offsets = scaled - centre
@@ -120,8 +89,7 @@ def _region(space: Space, values: Array, logged: Array) -> Region:
     spread = offsets.T @ offsets / len(offsets)
     spread += np.diag(np.where(spread.diagonal() > 0, 1e-9, 1.0))
     precision = np.linalg.inv(2 * spread) / np.outer(typical, typical)
-    apart = tuple((first[0], second[0]) for first, second in swaps(space))
-    return Region(centre + shift * typical, precision, logged, apart)
+    return Region(centre + shift * typical, precision, logged)
 
 
 def _scattered(region: Region, values: Array, keep: int) -> list[int]:
@@ -133,36 +101,6 @@ def _scattered(region: Region, values: Array, keep: int) -> list[int]:
         chosen.append(at := int(free.argmax()))
         free &= (region.length(scaled - scaled[at]) > 0.3) | (negative != negative[at]).any(axis=1)
     return chosen
-
-
-def _solve_inside(
-    space: Space, known: Mapping[str, Array], drawn: Mapping[str, Array], weights: Array
-) -> dict[str, Array]:
-    """Solve for what is linear inside a transformation, as A1 and A2 are in log(SSbiexp(...))."""
-    if space.linear:
-        return {}
-    curve, sample = space.problem.curve, space.sample
-    inner, smooth = unwrap(curve.tree, sample.smooth, known)[-1]
-    names = linear_parameters(inner, drawn)
-    if not names:
-        return {}
-    # Errors in y become errors in the inner response through the transformation's slope.
-    step = 1e-3 * sample.scale(sample.y - sample.smooth)
-    slope = (unwrap(curve.tree, sample.smooth + step, known)[-1][1] - smooth) / step
-    usable = np.isfinite(smooth) & np.isfinite(1 / slope)
-    weights = np.where(usable, weights / slope**2, 0.0)
-    values = {**known, **{name: column[:, None] for name, column in drawn.items()}}
-    zeros = np.zeros((len(drawn[names[0]]), len(smooth)))
-    base, *units = (
-        inner.evaluate(values | {name: np.float64(name == one) for name in names}) + zeros
-        for one in (None, *names)
-    )
-    basis = np.stack(units, axis=1) - base[:, None]
-    weighted, left = basis * weights, np.where(usable, smooth - base, 0.0)
-    solution = solve_normal(weighted @ basis.swapaxes(1, 2), (weighted @ left[..., None])[..., 0])
-    # Half keep their drawn values, since a solution may leave the transformation's domain.
-    half = np.arange(len(solution)) % 2 == 1
-    return {name: np.where(half, solution[:, i], drawn[name]) for i, name in enumerate(names)}
 
 
 def _suggested(space: Space, known: Mapping[str, Array], count: int) -> dict[str, Array]:

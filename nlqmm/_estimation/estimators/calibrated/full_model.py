@@ -8,14 +8,14 @@ from nlqmm._core.loss import normal_check
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Fit, Settings, Start
 from nlqmm._estimation.estimators.calibrated.quantile import fit_levels
-from nlqmm._estimation.estimators.pilot import cold_pilot
+from nlqmm._estimation.estimators.pilot import pilot_from
 from nlqmm._estimation.estimators.quadrature import conditional_means, error_model_of
 from nlqmm._estimation.estimators.record import Estimator
 from nlqmm._estimation.quadrature.ascent import Maximum, Pilot
 from nlqmm._estimation.quadrature.large import maximum
 from nlqmm._estimation.quadrature.maximum import quick_maximum, require_integrable
-from nlqmm._estimation.quadrature.shards import nodes_at, place_for
-from nlqmm._typing import Array, Indices
+from nlqmm._estimation.quadrature.shards import nodes_at
+from nlqmm._typing import Array
 
 
 def fit_full(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
@@ -38,14 +38,14 @@ def _with_proportional_scatter(
     return _named(problem, second)
 
 
-def _refit(sample: Problem, fit: Fit, beta: Array, counts: Indices, warm: bool) -> Estimate:
+def _refit(sample: Problem, fit: Fit, beta: Array, warm: bool) -> Estimate:
     pilot = _pilot(sample, beta, fit.estimate.errors if warm else None)
     return _named(sample, quick_maximum(sample, pilot, fit.settings.control))
 
 
 def _pilot(problem: Problem, beta: Array, errors: LearntErrors | None = None) -> Pilot:
     """Start from the robust pilot of the median, by default with nearly normal errors."""
-    pilot = cold_pilot(problem, beta, 0.5)
+    pilot = pilot_from(problem, beta, 0.5)
     sd = pilot.errors.scale / normal_check(0.5)
     return replace(pilot, errors=errors or LearntErrors.initial(problem, sd))
 
@@ -58,10 +58,8 @@ def _named(problem: Problem, found: Maximum) -> Estimate:
 
 
 def _at_levels(problem: Problem, fit: Fit, taus: Sequence[float], rough: bool) -> list[Estimate]:
-    full = fit.estimate
-    assert full.errors is not None
-    nodes = nodes_at(place_for(problem, full, full.errors, fit.settings.control.nodes, rough=rough))
-    return fit_levels(problem, full, nodes, taus, fit.settings.control)
+    nodes = nodes_at(problem, fit.estimate, error_model_of(fit), fit.settings.control.nodes, rough)
+    return fit_levels(problem, fit.estimate, nodes, taus, fit.settings.control)
 
 
 _POOLED = Estimator(

@@ -59,7 +59,7 @@ class Pairs:
     """
 
     def __init__(self, problem: Problem, beta: Array, errors: LearntErrors, nodes: Nodes) -> None:
-        self.problem, self.tied = problem, _tied(problem)
+        self.problem, self.shape, self.tied = problem, errors.shape, _tied(problem)
         u, weight = np.ascontiguousarray(nodes.u.T), np.ascontiguousarray(nodes.weight.T)
         lots, hidden = [], np.diff(problem.ends)[:, 0] > 0
         for rows, copies in [

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from nlqmm._core.control import Control
-from nlqmm._core.error_shape import Shape
 from nlqmm._core.findings import BeyondLimits, ThinTail
 from nlqmm._core.problem import Problem
 from nlqmm._core.progress import report
@@ -15,7 +15,7 @@ from nlqmm._core.records import Estimate
 from nlqmm._estimation.diagnosis.ties import onto_ties
 from nlqmm._estimation.estimators.calibrated.pairs import Pairs
 from nlqmm._estimation.estimators.nlrq import fit_nlrq
-from nlqmm._estimation.numerics.newton import maximise, newton_step
+from nlqmm._estimation.numerics.newton import Point, maximise, newton_step
 from nlqmm._estimation.quadrature.posterior import Nodes
 from nlqmm._typing import Array
 
@@ -23,53 +23,51 @@ _WINDOW = 0.5  # the loss's smoothing, as a share of the errors that lie beyond 
 _LOADING_SD = 0.2  # how far Λ is expected to lie from what the full model implies
 
 
-class Point(NamedTuple):
-    """Step 2's objective at θ."""
-
-    theta: Array
-    value: float
-    gradient: Array
-
-
-class Objective:
-    """Minus the penalised check loss of one level, in units of log-likelihood.
-
-    ``start`` is θ at step 1's β with Λ = I, and ``system`` is the pairs' projection there.
+class Objective(NamedTuple):
+    """Minus the penalised check loss of some pairs at one level, in units of log-likelihood.
 
     Attributes
     ----------
-    window, unit : float
-        The smoothing, and what turns the loss into a log-likelihood.
-    implied : array
-        The θ that is nearest to the full model's own τ-quantile curve. Λ is shrunk toward it.
+    tau, window, density : float
+        The level, the smoothing, and the errors' density at their quantile.
+    prior, implied : (d, d) and (d,) arrays
+        Λ is shrunk toward the θ that is nearest to the full model's own τ-quantile curve.
     """
 
-    def __init__(
-        self, pairs: Pairs, shape: Shape, start: Array, system: tuple[Array, Array], tau: float
-    ) -> None:
-        self.pairs, self.tau = pairs, tau
+    tau: float
+    window: float
+    density: float
+    prior: Array
+    implied: Array
+
+    @classmethod
+    def of(cls, pairs: Pairs, start: Array, system: tuple[Array, Array], tau: float) -> Self:
+        """Make it from θ at step 1's β with Λ = I, and the pairs' projection there."""
         # The density is averaged about the quantile, so that a sharp edge does not set it.
         reach = 0.5 * _WINDOW * min(tau, 1 - tau)
-        low, quantile, high = shape.quantile(tau + np.array([-reach, 0, reach]))
-        self.window = high - low
-        self._density = 2 * reach / self.window
-        self.unit = self._density / (tau * (1 - tau))
+        low, quantile, high = pairs.shape.quantile(tau + np.array([-reach, 0, reach]))
         shrunk = np.arange(len(start)) >= pairs.problem.p
-        self.prior = np.diag(shrunk * pairs.problem.penalty_weight / _LOADING_SD**2)
-        pull = self.unit * self._density * quantile * system[1]
-        self.implied = start + newton_step(self.curvature(system[0]), pull)
+        prior = np.diag(shrunk * pairs.problem.penalty_weight / _LOADING_SD**2)
+        new = cls(tau, high - low, 2 * reach / (high - low), prior, start)
+        pull = new.unit * new.density * quantile * system[1]
+        return new._replace(implied=start + newton_step(new.curvature(system[0]), pull))
+
+    @property
+    def unit(self) -> float:
+        """What turns the loss into a log-likelihood."""
+        return self.density / (self.tau * (1 - self.tau))
 
     def curvature(self, gram: Array) -> Array:
         """Return the curvature that the full model expects, from a projection's matrix."""
-        return self.unit * self._density * gram + self.prior
+        return self.unit * self.density * gram + self.prior
 
-    def scores(self, theta: Array) -> Array:
+    def scores(self, pairs: Pairs, theta: Array) -> Array:
         """Return each unit's gradient, without the penalty's."""
-        return self.unit * self.pairs.loss(theta, self.tau, self.window, by_unit=True).descents
+        return self.unit * pairs.loss(theta, self.tau, self.window, by_unit=True).descents
 
-    def __call__(self, theta: Array) -> Point | None:
+    def at(self, pairs: Pairs, theta: Array) -> Point | None:
         """Evaluate at θ, or return None where that is impossible."""
-        value, (descent,) = self.pairs.loss(theta, self.tau, self.window)
+        value, (descent,) = pairs.loss(theta, self.tau, self.window)
         pulled = self.prior @ (theta - self.implied)
         value = -self.unit * value - 0.5 * float(pulled @ (theta - self.implied))
         return Point(theta, value, self.unit * descent - pulled) if np.isfinite(value) else None
@@ -87,28 +85,26 @@ def fit_levels(
     assert full.errors is not None
     pairs = Pairs(problem, full.beta, full.errors, nodes)
     start = np.append(full.beta, np.ones(pairs.tied.shape[1]))
-    system, shape = pairs.projection(start), full.errors.shape
-    return [
-        _level(full, Objective(pairs, shape, start, system, tau), start, system[0], control)
-        for tau in taus
-    ]
+    system = pairs.projection(start)
+    objectives = (Objective.of(pairs, start, system, tau) for tau in taus)
+    return [_level(full, pairs, objective, start, control) for objective in objectives]
 
 
 def _level(
-    full: Estimate, objective: Objective, start: Array, gram: Array, control: Control
+    full: Estimate, pairs: Pairs, objective: Objective, start: Array, control: Control
 ) -> Estimate:
     assert full.errors is not None
-    pairs, problem = objective.pairs, objective.pairs.problem
-    points = [point for point in map(objective, (objective.implied, start)) if point is not None]
-    point, tol = max(points, key=lambda each: each.value), 10 * control.tol
+    problem, at = pairs.problem, partial(objective.at, pairs)
+    # The curve bends in its parameters, so the implied θ can overshoot onto a plateau.
+    starts = (at(start + share * (objective.implied - start)) for share in (1, 0.5, 0))
+    point, tol = max(filter(None, starts), key=lambda each: each.value), 10 * control.tol
     for _ in range(4):
-        steps = min(control.max_iter, 40)
-        run = maximise(objective, point, objective.curvature(gram), tol=tol / 10, max_steps=steps)
+        curvature = objective.curvature(pairs.projection(point.theta)[0])
+        run = maximise(at, point, curvature, tol=tol / 10, max_steps=min(control.max_iter, 40))
         point, settled = run.point, run.remaining < tol
         report(f"tau = {objective.tau:g}")
         if settled:
             break
-        gram = pairs.projection(point.theta)[0]
     beta, loadings = pairs.split(point.theta)
     smoothed = objective.window * full.errors.sd(problem, problem.predict(full.beta))
     if not problem.q:
