@@ -102,7 +102,7 @@ class Expansion:
         """Return the smallest lattice that steps as the fine one does, at a typical replicate."""
         if self.layout.errors.kinked:  # on few nodes its kinks would hold the refits back
             return fine.with_count(node_count(self._problem))
-        cov = self._root @ self._root.T[:, self.layout.beta]
+        cov = self._root @ self._root.T
         resamples = np.random.default_rng(0).poisson(size=(3, self._problem.n_units))
         seen = [(counts, point) for counts in resamples if (point := fine(self.one_step(counts)))]
         variances = ((self._scores @ cov) ** 2).sum(axis=0)
