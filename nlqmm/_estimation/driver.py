@@ -7,15 +7,12 @@ import numpy as np
 
 from nlqmm._core.findings import Finding, Misfit, Rival, RoughIntegral
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Fit, Settings, Start, Try
+from nlqmm._core.records import Estimate, Fit, Settings, Start
 from nlqmm._errors import SpecificationError
 from nlqmm._estimation.diagnosis.examination import examine
 from nlqmm._estimation.diagnosis.misfit import GRAVE
 from nlqmm._estimation.estimators.table import estimator_for
-from nlqmm._estimation.numerics.attempts import attempt
 from nlqmm._estimation.search.maximum import best_fit
-
-_REFUTED = 2.0  # in log-likelihood
 
 
 def fit_all(
@@ -47,7 +44,7 @@ def fit_all(
 
 def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
     """Search for the best fit at one level, and put it in the user's own unit of weight."""
-    best, unit = _in_best_form(problem, settings, start), problem.weight_unit
+    best, unit = best_fit(problem, settings, start), problem.weight_unit
     # A mild misfit only widens the search.
     found = [f for f in best.findings if not (isinstance(f, Misfit) and f.share < GRAVE)]
     if doubts := estimator_for(problem, settings).doubts:
@@ -60,20 +57,6 @@ def estimate(problem: Problem, settings: Settings, start: Start) -> Estimate:
         tries=tuple(each._replace(loglik=unit * each.loglik) for each in best.tries),
         findings=tuple(_in_unit(each, unit) for each in found),
     )
-
-
-def _in_best_form(problem: Problem, settings: Settings, start: Start) -> Estimate:
-    """Leave a model's conventional form only if no start asks for it, and the data refute it."""
-    best, other = best_fit(problem, settings, start), problem.curve.other_form
-    given = not np.isnan(start.beta).all()
-    if other is None or given or estimator_for(problem, settings).follows_start:
-        return best
-    second = attempt(best_fit, replace(problem, curve=other), settings, start)
-    if not isinstance(second, Estimate):
-        failed = Try("other form", len(problem.y), start.beta, -np.inf, str(second))
-        return replace(best, tries=(*best.tries, failed))
-    refuted = second.converged and second.loglik > best.loglik + _REFUTED * best.converged
-    return replace(second if refuted else best, tries=best.tries + second.tries)
 
 
 def _in_unit(finding: Finding, unit: float) -> Finding:

@@ -21,6 +21,7 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 import nlqmm
+from nlqmm._api.base import views_of
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import hand_written
@@ -30,27 +31,29 @@ TAUS = (0.1, 0.5, 0.9)
 KEYS = ["model", "clusters", "errors", "seed"]
 # Other warnings, such as those of small clusters, are no sign of a missed maximum.
 DOUBTS = ("did not converge", "maximum", "barely determine")
-OUTCOME = ["tau", "converged", "shortfall", "warned", "seconds"]
+OUTCOME = ["tau", "converged", "shortfall", "warned", "seconds", "stage"]
 
 
 def attempt(**arguments):
-    """Return whether a fit converged, its log-likelihood, and whether it doubted its maximum."""
+    """Return whether a fit converged, its log-likelihood, any doubt, and the stage that won."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", nlqmm.NlqmmWarning)
         try:
             result = nlqmm.fit(**arguments)
         except nlqmm.NlqmmError:
-            return False, float("-inf"), True
+            return False, float("-inf"), True, ""
     warned = any(words in str(each.message) for each in caught for words in DOUBTS)
-    return result.converged, result.llf, warned
+    tries = views_of(result)[0].fit.estimate.tries
+    stage = next((each.stage for each in tries if each.loglik > result.llf - 0.5), "")
+    return result.converged, result.llf, warned, stage
 
 
 def outcome(arguments, truth, tau):
     began = time.process_time()
-    converged, llf, warned = attempt(**arguments, tau=tau)
+    converged, llf, warned, stage = attempt(**arguments, tau=tau)
     seconds = time.process_time() - began
     reference = attempt(**arguments, tau=tau, start=truth)[1]
-    return tau, converged, reference - llf, warned, seconds
+    return tau, converged, reference - llf, warned, seconds, stage
 
 
 def ours(key):
@@ -129,6 +132,7 @@ def main():
     print(f"Success, in per cent of {len(table)} fits of {table.model.nunique()} curves")
     for by in ("clusters", "errors", "tau", *(["model"] if options.suite == "built-in" else [])):
         print(100 * table[fitters].astype(float).groupby(table[by]).mean().round(4), end="\n\n")
+    print("The stage that first reached the maximum", table.stage.value_counts(), sep="\n")
     missed = table[~table.nlqmm]
     print("Failures", missed.drop(columns=fitters).round(2).to_string(index=False), sep="\n")
     print(f"Reached the maximum: {table.nlqmm.sum()} ({table.nlqmm.mean():.2%})")

@@ -7,7 +7,7 @@ import numpy as np
 from nlqmm._core.control import Control
 from nlqmm._core.findings import Finding, Rival
 from nlqmm._core.problem import Problem
-from nlqmm._core.records import Estimate, Settings, Start
+from nlqmm._core.records import Estimate, Settings, Start, Try
 from nlqmm._estimation.diagnosis.identification import (
     Unidentified,
     require_identified,
@@ -16,6 +16,7 @@ from nlqmm._estimation.diagnosis.identification import (
 from nlqmm._estimation.estimators.nlme import NLME
 from nlqmm._estimation.estimators.nlrq import NLRQ
 from nlqmm._estimation.estimators.table import estimator_for
+from nlqmm._estimation.numerics.attempts import attempt
 from nlqmm._estimation.numerics.difficulty import is_easy
 from nlqmm._estimation.search.record import Search, Stage
 from nlqmm._estimation.search.rivals import other_maxima
@@ -24,10 +25,27 @@ from nlqmm._estimation.starts.candidates import candidates, more_candidates
 from nlqmm._typing import Array
 
 _MEAN_MODEL = Settings(NLME.name, control=Control(tol=1e-2, max_iter=100))
+_REFUTED = 2.0  # in log-likelihood
 
 
 def best_fit(problem: Problem, settings: Settings, start: Start) -> Estimate:
-    """Return the best maximum, with the maxima that rival it and the record of every try."""
+    """Return the best maximum, with the maxima that rival it and the record of every try.
+
+    A model leaves its conventional form only if no start asks for it, and the data refute it.
+    """
+    best, other = _searched(problem, settings, start), problem.curve.other_form
+    given = not np.isnan(start.beta).all()
+    if other is None or given or estimator_for(problem, settings).follows_start:
+        return best
+    second = attempt(_searched, replace(problem, curve=other), settings, start)
+    if not isinstance(second, Estimate):
+        failed = Try("other form", len(problem.y), start.beta, np.nan, str(second))
+        return replace(best, tries=(*best.tries, failed))
+    refuted = second.converged and second.loglik > best.loglik + _REFUTED * best.converged
+    return replace(second if refuted else best, tries=best.tries + second.tries)
+
+
+def _searched(problem: Problem, settings: Settings, start: Start) -> Estimate:
     first = candidates(problem, start.beta)
     given = np.array_equal(first[0], start.beta)
     search = Search(problem, settings, start, first if given else _identified(problem, first))
@@ -68,7 +86,7 @@ def _follow(search: Search, given: bool) -> list[Finding]:
     """
     problem, start, beta, others = search.problem, search.start, search.first[0], []
     if search.first[1:]:
-        beta = best_fit(problem.pooled(), Settings(NLRQ.name, search.settings.tau), start).beta
+        beta = _searched(problem.pooled(), Settings(NLRQ.name, search.settings.tau), start).beta
     if not (given or is_easy(problem.curve)):
         mean = Search(problem, _MEAN_MODEL, start, [beta], search.tries).run(STAGES)
         if mean.leader:
