@@ -1,5 +1,7 @@
 """The calibrated estimator against brute force, finite differences and known truth."""
 
+import itertools
+
 import brute_force
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from scipy import integrate
 
 import nlqmm
 from nlqmm._core.error_shape import Shape
+from nlqmm._estimation.estimators.calibrated import pairs
 from nlqmm._estimation.quadrature.marginal import expected_curvature
 from nlqmm._estimation.quadrature.posterior import place_at
 
@@ -203,6 +206,21 @@ def test_censored_rows_leave_the_curves_at_their_level(side, tau):
         assert np.abs(true_level(design, result, u) - result.tau).mean() < 0.025
     naive = fit(design, substituted, 0.5)
     assert np.abs(true_level(design, naive, u) - 0.5).mean() > 0.05
+
+
+def test_imputed_rows_tilt_a_low_curve_less_than_they_would_at_full_weight(monkeypatch):
+    rng = np.random.default_rng(0)
+    g, x = np.repeat(np.arange(400), 6), rng.uniform(0, 10, 2400)
+    y = 10 + rng.normal(0, 2, 400)[g] + 1.5 * x + 3 * rng.lognormal(0, 0.6, 2400)
+    limit = np.quantile(y, 0.29)
+    call = {"data": pd.DataFrame({"g": g, "x": x, "y": y.clip(limit)}), "group": "g", "tau": 0.1}
+    call |= {"formula": "y ~ x", "method": "calibrated", "censored": {"below": limit}}
+    imputed, slopes = pairs._imputed, []
+    for weight, error in itertools.product([pairs._UNSEEN, 1], [0, 1]):
+        monkeypatch.setattr(pairs, "_UNSEEN", weight)
+        monkeypatch.setattr(pairs, "_imputed", lambda *given, by=error: imputed(*given) - by)
+        slopes.append(nlqmm.lqmm(**call).params["x"])
+    assert abs(slopes[1] - slopes[0]) < abs(slopes[3] - slopes[2]) / 2
 
 
 def test_every_spelling_of_censoring_gives_one_fit():

@@ -12,13 +12,17 @@ from nlqmm._estimation.quadrature.posterior import STRIDE, Nodes
 from nlqmm._typing import Array, Indices
 
 _IMPUTED = 24  # values that stand for a censored row, at the least
+_UNSEEN = 0.05  # the weight of a pair whose quantile lies beyond a limit of measurement
 _CHUNK = 24_000  # pairs that are evaluated at once, to stay in the processor's cache
 _SERIAL = 400_000  # pairs that are not worth sharing among threads
 
 
 @dataclass(frozen=True, eq=False)
 class _Chunk:
-    """n rows at K nodes. ``moves`` (q, K, n) is each effect times its column of G."""
+    """n rows at K nodes. ``moves`` (q, K, n) is each effect times its column of G.
+
+    ``beyond`` (2, K, n) are the chances of lying below and above the limits of measurement.
+    """
 
     at: Indices
     rows: Rows
@@ -26,6 +30,17 @@ class _Chunk:
     y: Array
     weight: Array
     inverse_sd: Array
+    beyond: Array | None = None
+
+    def weight_at(self, tau: float) -> Array:
+        """Return the weights (K, n), which are small where the τ-quantile lies beyond a limit.
+
+        There only imputed values bear on the curve, and their law is known least well.
+        """
+        if self.beyond is None:
+            return self.weight
+        inside = np.minimum(1.5 - self.beyond[0] / tau, 1.5 - self.beyond[1] / (1 - tau))
+        return self.weight * inside.clip(_UNSEEN, 1)
 
     def phi(self, beta: Array, loadings: Array) -> list[Array]:
         phi = self.rows.phi(beta)
@@ -61,6 +76,7 @@ class Pairs:
     def __init__(self, problem: Problem, beta: Array, errors: LearntErrors, nodes: Nodes) -> None:
         self.problem, self.shape, self.tied = problem, errors.shape, _tied(problem)
         u, weight = np.ascontiguousarray(nodes.u.T), np.ascontiguousarray(nodes.weight.T)
+        limits = None if problem.censored is None else _limits(problem)
         lots, hidden = [], np.diff(problem.ends)[:, 0] > 0
         for rows, copies in [
             (np.flatnonzero(~hidden), 1),
@@ -80,6 +96,9 @@ class Pairs:
             median = rows.curve.value(part.phi(beta, np.ones(problem.q)), rows.x)
             median = np.broadcast_to(median, weights.shape)
             sd = errors.sd(rows, median.T).T
+            if limits is not None:
+                low, high = self.shape.cdf(((limits[:, None, at] - median) / sd).clip(-1e8, 1e8))
+                part = replace(part, beyond=np.array([low, 1 - high]))
             if hidden[at[0]]:
                 part = replace(part, y=_imputed(problem, at, errors, median, sd))
             return replace(part, inverse_sd=np.ascontiguousarray(1 / sd))
@@ -128,7 +147,7 @@ class Pairs:
                     factor = np.where(np.isfinite(t), factor, 0.0)
                     t = np.where(np.isfinite(t), t, 30 / window)
                 psi = t.clip(tau - 1, tau)
-                weighted = chunk.weight * psi
+                weighted = chunk.weight_at(tau) * psi
                 value = window * float(np.einsum("kn,kn->", weighted, t - 0.5 * psi))
                 descents = chunk.by_row(slopes, weighted * factor)
                 if np.isfinite(value + descents.sum()):
@@ -143,12 +162,13 @@ class Pairs:
         units = self.problem.unit[self.problem.cluster[rows]]
         return Loss(sum(values), np.column_stack([np.bincount(units, each) for each in found]))
 
-    def as_rows(self, scale: float) -> Problem:
+    def as_rows(self, tau: float, scale: float) -> Problem:
         """Return the pairs of a model with no random effects, weighted by ``scale`` over s."""
-        at, y, weights = (
-            np.concatenate([np.broadcast_to(get(c), c.weight.shape).ravel() for c in self._chunks])
-            for get in (lambda c: c.at, lambda c: c.y, lambda c: c.weight * c.inverse_sd * scale)
-        )
+        parts = [
+            np.broadcast_arrays(c.at, c.y, c.weight_at(tau) * c.inverse_sd * scale)
+            for c in self._chunks
+        ]
+        at, y, weights = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
         return replace(self.problem.regrouped(at, np.ones_like(at)), y=y, weights=weights)
 
 
@@ -158,6 +178,21 @@ def _tied(problem: Problem) -> Array:
         return np.eye(problem.q)
     outer = np.ones(problem.q, bool) if problem.nesting is None else problem.nesting.outer
     return 1.0 * (outer[:, None] == np.unique(outer))
+
+
+def _limits(problem: Problem) -> Array:
+    """Return the limits (2, N) at which rows were censored, where those of all the rows are known.
+
+    A limit that only censored rows had would make their weights depend on their responses.
+    """
+    limits = np.array(problem.limits)
+    for own, side in zip(limits, (1, -1), strict=True):
+        seen = np.unique(problem.y[problem.sides == side])
+        if len(seen) == 1 and (side * (problem.y - seen) >= 0).all():
+            own[:] = seen
+        elif not (len(seen) and np.isfinite(own).all()):
+            own[:] = -side * np.inf
+    return limits
 
 
 def _imputed(

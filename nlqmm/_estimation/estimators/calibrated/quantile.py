@@ -108,7 +108,7 @@ def _level(
     beta, loadings = pairs.split(point.theta)
     smoothed = objective.window * full.errors.sd(problem, problem.predict(full.beta))
     if not problem.q:
-        exact = fit_nlrq(pairs.as_rows(full.scale), beta, objective.tau, control)
+        exact = fit_nlrq(pairs.as_rows(objective.tau, full.scale), beta, objective.tau, control)
         beta, settled, smoothed = exact.beta, exact.converged, 1e-3 * smoothed
     level = replace(
         full,
