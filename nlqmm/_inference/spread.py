@@ -77,7 +77,8 @@ class Spread:
         if self.blind is not None and len(self.blind):
             with np.errstate(all="ignore"):
                 moved = self.blind @ (matrix := slopes().T)
-                least = 1e-6 * (np.abs(self.blind) @ np.abs(matrix) + np.abs(estimate))
+                least = 1e-6 * np.abs(self.blind) @ np.abs(matrix)
+                least += 0.01 * sample.std(axis=0) if len(sample) else 0
                 blind = moved * (np.abs(moved) > least)
         return Spread(estimate, self.df, sample, self.resampled, self.robust, blind)
 
