@@ -11,7 +11,9 @@ square S, of which N is due to chance, is kept by the factor
 
 N is what the units give one at a time, so S − N is the part's gain on units that are left out. The
 prior A says that every model is a little wrong, and is 0 for the fine parts. Those have a larger D
-too, since a wiggle in a chart needs better evidence than a shift.
+too, since a wiggle in a chart needs better evidence than a shift. Where cohorts are
+measured on different days, a fine part may only show who was measured there. So its N is at least
+the mean square that it has when each row is replaced by the mean of its unit's other rows.
 """
 
 from collections.abc import Iterator
@@ -84,18 +86,24 @@ class Adjustment:
         metric, shifts = 0.5 / _DENSITY[_JUDGED], _DENSITY * [np.ones_like(_P), np.pad(_Z, 1)]
         judged = shifts[:, _JUDGED]
         simple = np.linalg.solve((judged * metric) @ judged.T, judged * metric).T @ shifts
-        parts = [(sums[:, _JUDGED] @ simple, each @ simple[:, _JUDGED])]
-        parts.append((sums - parts[0][0], each - parts[0][1]))
+        sizes = np.diff(first, append=len(unit))
+        others = np.add.reduceat(excess[:, _JUDGED], first).repeat(sizes, 0) - excess[:, _JUDGED]
+        who = weighted / (sizes - 1).clip(1).repeat(sizes) @ others
+        parts = [(sums[:, _JUDGED] @ simple, each @ simple[:, _JUDGED], who @ simple[:, _JUDGED])]
+        parts.append((sums - parts[0][0], each - parts[0][1], who - parts[0][2]))
 
         table, done, evidence, end = np.zeros_like(sums), np.zeros_like(gram), 0.0, 0
-        for own, (share, doubt) in zip(sets, self._bumps.trust(), strict=True):
+        for own, (share, doubt, fine) in zip(sets, self._bumps.trust(), strict=True):
             at = slice(end, end := end + own.shape[1])
             inner = (1 - _LOCAL) * gram[at, at] + np.diag(_LOCAL * gram[0, at] + 1e-9)
             done[at] = np.linalg.solve(inner, np.eye(len(gram))[at] - gram[at] @ done)
-            for (total, by_unit), prior in zip(parts, share * _PRIOR, strict=True):
-                part, alone = done[at] @ total, done[at] @ by_unit
-                square = (gram[at, at] @ part * part).sum(axis=0)[_JUDGED] @ metric + 1e-30
-                chance = (gram[at, at] @ alone * alone).sum(axis=(0, 1)) @ metric + 1e-30
+            for (total, *rivals), prior in zip(parts, share * _PRIOR, strict=True):
+                part = done[at] @ total
+                square, chance, cohorts = (
+                    (gram[at, at] @ c * c).reshape(-1, len(metric)).sum(axis=0) @ metric + 1e-30
+                    for c in (part[:, _JUDGED], *(done[at] @ rival for rival in rivals))
+                )
+                chance = max(chance, fine * cohorts)
                 table[at] += (
                     max(prior / (prior + chance), 1 - (doubt * chance / square) ** 3) * part
                 )

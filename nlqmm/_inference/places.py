@@ -17,7 +17,7 @@ _WIDTH = 0.6  # a bump's SD, in the distance between bumps
 _FADE = 0.2  # the share of a covariate's range over which the data lose their say beyond it
 _SAME_REGIMEN = 0.08  # the same, for the ratio of a dose or interval to the nearest fitted one
 _ALONG = (4, 9, 24)  # bumps along the main covariate, from coarse to fine
-_TRUST = ((1.0, 1.4), (1.0, 1.4), (0.1, 2.0), (0.0, 3.0))  # in the constant, and in those sets
+_TRUST = ((1.0, 1.4, False), (1.0, 1.4, False), (0.1, 2.0, True), (0.0, 3.0, True))  # see trust
 _ACROSS, _WITHIN = 3, 5  # bumps along another covariate, and along the main one within each
 _MOST_LEVELS, _MOST_OTHERS = 12, 4
 
@@ -106,10 +106,10 @@ class Bumps:
                 sets.append(product.reshape(len(own), own.shape[1] * product.shape[2]))
         return sets
 
-    def trust(self) -> list[tuple[float, float]]:
-        """Return for each set the share of the prior A that it gets, and its doubt D."""
-        others = [(0.3 / max(len(self._others), 1), 1.4), (0.0, 2.0)][: 1 + bool(self.along)]
-        return [*_TRUST[: 1 + len(self.along)], *others * len(self._others)]
+    def trust(self) -> list[tuple[float, float, bool]]:
+        """Return each set's share of the prior A, its doubt D, and whether cohorts can feign it."""
+        others = [(0.3 / max(len(self._others), 1), 1.4, False), (0.0, 2.0, False)]
+        return [*_TRUST[: 1 + len(self.along)], *others[: 1 + bool(self.along)] * len(self._others)]
 
     def nearness(self, places: Places) -> Array:
         """Return what is 1 in the fitted rows' range and regimens, and fades to 0 beyond: (n,)."""
