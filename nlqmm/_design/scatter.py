@@ -91,8 +91,7 @@ class ScatterDesign:
             parts.insert(0, (tied[:, None] * 1.0, np.array([_TIED_SD]), np.array([_TIED_REACH])))
         if self.along is not None and degree:
             rank = self._rank(covariates[self.along].clip(self.knots[0], self.knots[-1]))
-            trend = (legvander(rank, degree) * np.sqrt(2 * np.arange(degree + 1) + 1))[:, 1:]
-            reach = np.full(degree, _TREND_REACH)
+            trend, reach = self.trend(rank), np.full(degree, _TREND_REACH)
             parts.insert(0, (trend * ~tied[:, None], _TREND_SDS[:degree], reach))
         columns, sds, reach = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
         taper = np.ones(len(tied))
@@ -101,6 +100,11 @@ class ScatterDesign:
                 nearest = self.knots[0 if end < self.knots[0] else -1]
                 taper *= ((covariates[name] - end) / (nearest - end)).clip(_LEAST_TAPER, 1)
         return Scatter(columns, tied, np.where(tied, 1, taper), sds, reach, self.height, self.names)
+
+    def trend(self, rank: Array) -> Array:
+        """Return the trend's columns (n, degree) at some ranks (n,)."""
+        degree = min(len(_TREND_SDS), len(self.knots) - 1)
+        return (legvander(rank, degree) * np.sqrt(2 * np.arange(degree + 1) + 1))[:, 1:]
 
     def _rank(self, x: Array) -> Array:
         at = np.searchsorted(self.knots, x)

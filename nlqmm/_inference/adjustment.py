@@ -65,7 +65,7 @@ class Adjustment:
         copies = problem.unit_weights * weight_unit(problem) * (1 if counts is None else counts)
         rows = rows[copies[unit[rows]] > 0]
         places, weights = places.at(rows), copies[unit[rows]]
-        excess = _chances_below(problem, rows, model, rough) - _P
+        excess = _chances_below(problem, rows, places, model, rough) - _P
         self._table, evidence = self._learn(places, excess, weights, unit[rows])
         beyond = copies.sum() * np.minimum(_P, 1 - _P)
         self._table *= beyond / (beyond + _TAIL)
@@ -157,14 +157,17 @@ class Adjustment:
             )
 
 
-def _chances_below(problem: Problem, rows: Indices, model: Draw, rough: bool) -> Array:
+def _chances_below(
+    problem: Problem, rows: Indices, places: Places, model: Draw, rough: bool
+) -> Array:
     """Return each row's chance (n, centiles) of lying below each of the model's centiles.
 
     A censored or rounded row is spread over its interval as the model says.
     """
     p, ends = np.empty((2, len(rows))), problem.ends[rows].T
+    own = places.smoothed(problem.at(rows))
     with np.errstate(all="ignore"):
-        for lot, mixture in population(problem, problem.at(rows), model, rough=rough):
+        for lot, mixture in population(problem, own, model, rough=rough):
             p[:, lot] = mixture.cdf(ends[0, lot])
             wide = np.flatnonzero(ends[1, lot] > ends[0, lot])
             p[1, lot[wide]] = mixture.cdf(ends[1, lot[wide]], wide)

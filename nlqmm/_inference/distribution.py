@@ -10,7 +10,7 @@ from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw
 from nlqmm._inference.adjustment import Adjustment, interpolate
 from nlqmm._inference.charts import SCORES, tables
-from nlqmm._inference.mixture import mixtures, population, quantiles
+from nlqmm._inference.mixture import Mixture, mixtures, population, quantiles
 from nlqmm._inference.places import Places
 from nlqmm._inference.support import shared_coefficients, weight_unit
 from nlqmm._inference.targets import Targets
@@ -103,7 +103,7 @@ class Distribution(NamedTuple):
                 z = interpolate(y[rows], table, SCORES)
                 found[rows] = np.where(np.abs(z) > SCORES[-1], np.nan, ndtr(z))
             rest = np.flatnonzero(np.isnan(found) & ~np.isnan(y))
-            lots = population(targets.known, targets.rows.at(rest), self.model)
+            lots = self._population(rest)
         with np.errstate(all="ignore"):
             for rows, mixture in lots:
                 found[rest[rows]] = mixture.cdf(y[rest[rows]])
@@ -117,5 +117,10 @@ class Distribution(NamedTuple):
             yield from tables(self.places, lambda at, p: self._exact(at, np.tile(p, (len(at), 1))))
 
     def _exact(self, rows: Indices, levels: Array) -> Array:
-        known, own = self.targets.known, self.targets.rows.at(rows)
-        return quantiles(population(known, own, self.model, rough=self.rough), levels)
+        return quantiles(self._population(rows), levels)
+
+    def _population(self, at: Indices) -> Iterator[tuple[Indices, Mixture]]:
+        rows = self.targets.rows.at(at)
+        if self.adjustment is not None and self.places is not None:
+            rows = self.places.at(at).smoothed(rows)
+        return population(self.targets.known, rows, self.model, rough=self.rough)

@@ -1,10 +1,13 @@
 """Where rows lie among the fitted ones, and smooth functions of that."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from nlqmm._core.learnt_errors import scatter_of
+from nlqmm._core.problem import Rows
 from nlqmm._data.columns import numbers
 from nlqmm._data.labels import levels_of, match
 from nlqmm._design.model import BuiltModel
@@ -13,6 +16,7 @@ from nlqmm._inference.targets import PredictionRows
 from nlqmm._typing import Array, Indices
 
 _KNOTS = 9  # of the curve from a covariate to its rank
+_VISIT = 6  # knots are of one visit if the next ones lie this many times as far on both sides
 _WIDTH = 0.6  # a bump's SD, in the distance between bumps
 _FADE = 0.2  # the share of a covariate's range over which the data lose their say beyond it
 _SAME_REGIMEN = 0.08  # the same, for the ratio of a dose or interval to the nearest fitted one
@@ -33,12 +37,14 @@ class Places:
 
     ``levels`` counts those of each factor, whose values are codes. It is 0 for other columns.
     With dose histories, ``regimens`` (n, 2) has the logarithms of the last dose and interval.
+    ``trend`` has the first columns of the scatter, at a smoothed rank of the main covariate.
     """
 
     names: tuple[str, ...]
     levels: tuple[int, ...]
     values: Array
     regimens: Array | None
+    trend: Array
 
     @classmethod
     def of(cls, model: BuiltModel, targets: PredictionRows | None = None) -> Self:
@@ -63,12 +69,39 @@ class Places:
                 found, count = match(seen, known), len(known)
                 values[:, at] = np.where(found < 0, -1 - np.arange(len(seen)), found)[order(codes)]
             levels.append(count)
-        return cls(tuple(names), tuple(levels), values, regimens)
+        design, trend = model.scatter, values[:, :0]
+        if design and design.along in names and len(design.knots) > 1 and regimens is None:
+            rank = _smooth_rank(design.knots, design.ranks)
+            trend = design.trend(rank(values[:, names.index(design.along)]))
+        return cls(tuple(names), tuple(levels), values, regimens, trend)
 
     def at(self, rows: Indices | slice) -> Self:
         """Return the places of some rows."""
         regimens = None if self.regimens is None else self.regimens[rows]
-        return replace(self, values=self.values[rows], regimens=regimens)
+        return replace(self, values=self.values[rows], regimens=regimens, trend=self.trend[rows])
+
+    def smoothed(self, rows: Rows) -> Rows:
+        """Give the rows at these places a scatter that has no step where visits crowd together."""
+        scatter = scatter_of(rows)
+        columns = scatter.columns.copy()
+        columns[:, : self.trend.shape[1]] = self.trend * ~scatter.tied[:, None]
+        return replace(rows, scatter=replace(scatter, columns=columns))
+
+
+def _smooth_rank(knots: Array, ranks: Array) -> Callable[[Array], Array]:
+    """Return a smooth curve through a few of some distinct values and their ranks."""
+    from scipy.interpolate import PchipInterpolator
+
+    kept = np.unique(np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], _KNOTS) - 1e-7))
+    x, spare = np.pad(knots[kept], 1, constant_values=(-np.inf, np.inf)), []
+    for width in range(1, min(3, len(kept) - 1)):
+        for first in range(len(kept) - width):
+            before, low, high, after = x[first + np.array([0, 1, 1 + width, 2 + width])]
+            if _VISIT * (high - low) < min(low - before, after - high):
+                # The first visit keeps its first knot, and any other its last.
+                spare += range(first + (first == 0), first + width + (first == 0))
+    curve = PchipInterpolator(*(each[np.delete(kept, spare)] for each in (knots, ranks)))
+    return lambda new: curve(new.clip(knots[0], knots[-1]))
 
 
 class Bumps:
@@ -91,9 +124,7 @@ class Bumps:
             knots, codes = np.unique(places.values[:, at], return_inverse=True)
             mass = np.bincount(codes, weights)
             ranks = np.cumsum(mass) - mass / 2 - mass[0] / 2
-            ranks /= ranks[-1] or 1.0
-            kept = np.unique(np.searchsorted(ranks, np.linspace(0, ranks[-1], _KNOTS) - 1e-7))
-            self._ranks[at] = knots[kept], ranks[kept]
+            self._ranks[at] = knots, ranks / (ranks[-1] or 1.0)
 
     def __call__(self, places: Places) -> list[Array]:
         """Return each set's values (n, size)."""
@@ -124,13 +155,10 @@ class Bumps:
         return np.exp(-squares)
 
     def _bumps(self, places: Places, at: int, size: int) -> Array:
-        from scipy.interpolate import PchipInterpolator
-
         x, size = places.values[:, at, None], min(size, self._counts[at])
         if self._levels[at]:
             return 1.0 * (x == np.arange(self._levels[at]))
-        knots, ranks = self._ranks[at]
-        rank = PchipInterpolator(knots, ranks)(x.clip(knots[0], knots[-1]))
+        rank = _smooth_rank(*self._ranks[at])(x)
         # With two values, straight lines make a numeric code act as a factor does.
         gap = np.abs(rank * (size - 1) - np.arange(size))
         heights = 1 - gap if size == 2 else np.exp(-0.5 * (gap / _WIDTH) ** 2)

@@ -73,6 +73,21 @@ def test_curves_are_smooth_and_ordered_and_centile_is_their_inverse(results):
     assert (np.diff(results.centile({"x": [15] * 150, "y": np.arange(150.0)})) > 0).all()
 
 
+def test_seasons_that_were_weighed_on_different_days_put_no_waves_into_a_chart():
+    formula, soy = "weight ~ SSlogis(Time, Asym, xmid, scal)", nlqmm.datasets.load("soybean")
+    results = fit(soy, formula=formula, random="Asym ~ 1 | Plot")
+    assert (results.forecast({"Time": np.arange(14, 85)}, 0).diff()[1:] > 0).all(axis=None)
+
+
+def test_visits_that_crowd_about_a_few_times_put_no_steps_into_a_chart():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(60), 5)
+    x = np.tile([0, 2, 5, 8, 12], 60) + rng.normal(0, 0.03, 300)
+    y = x + rng.normal(size=60)[g] + rng.normal(0, 0.3 + x / 4)
+    results = line(pd.DataFrame({"g": g, "x": x, "y": y}))
+    slopes = results.forecast({"x": np.linspace(0, 12, 241)}, 0).diff() / 0.05
+    assert slopes.max(axis=None) < 3  # the true ones are at most 1.5
+
+
 def test_the_model_speaks_alone_beyond_the_data_in_far_tails_and_for_known_clusters(results):
     far = {"x": [-20.0, 45.0]}
     assert_allclose(results.forecast(far, 0), results.forecast(far, 0, adjust=False), rtol=1e-6)

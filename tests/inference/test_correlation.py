@@ -210,3 +210,8 @@ def test_an_event_table_is_forecast_from_its_neighbouring_samples():
     assert serial.simulate(events)[0].notna().equals(events.EVID == 0)
     one = events[events.ID.iloc[0] == events.ID]
     assert_allclose(serial.forecast(one), serial.forecast(one, given=one), rtol=0.01)
+
+
+def test_forward_validation_of_long_clusters_scores_about_fifty_rows_of_each():
+    mean = nlqmm.nlme(data=series.draw(0, clusters=4, rows=200), **series.MODEL)
+    assert nlqmm.cross_validate(mean, 2, forward="t", n_jobs=1).n[0] == pytest.approx(200, abs=10)
