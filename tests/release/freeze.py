@@ -21,6 +21,8 @@ MODELS = {
     "co2": ("uptake ~ SSasympOff(conc, Asym, lrc, c0)", "Asym ~ 1", "Plant"),
     "orthodont": ("distance ~ a + b * (age - 11)", "a + b ~ 1", "Subject"),
 }
+# The package's own stages read these. The manual names none of them, so none is promised.
+CURVE_INTERNALS = ("dosing", "other_form", "sums", "sums_series", "superposed")
 CASES = [
     *((n, m, t) for n in MODELS for m in ("quadrature", "laplace", "nlrq") for t in TAUS),
     *((n, m, None) for n in MODELS for m in ("nlme", "nls")),
@@ -62,7 +64,7 @@ def surface():
             continue
         if not (inspect.isclass(item) and issubclass(item, Exception)):
             items |= {f"{name}.{k}": getattr(item, k) for k in dir(item) if k[0] != "_"}
-    found = {}
+    found, hidden = {}, {f"model.curve.{name}" for name in CURVE_INTERNALS}
     for name, item in items.items():
         if inspect.isroutine(item) or name in ("Control", "WaldTest"):
             found[name] = arguments(item)
@@ -70,7 +72,7 @@ def surface():
             found[name] = {"bases": [base.__name__ for base in item.__mro__]}
         else:
             found[name] = None
-    return found
+    return {name: entry for name, entry in found.items() if name not in hidden}
 
 
 if __name__ == "__main__":
