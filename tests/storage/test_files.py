@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from lines import LINE, TERMS, make_lines
-from saved import make_version2
+from saved import make_version2, make_version3
 from saved.make_version1 import figures
 
 import nlqmm
@@ -110,15 +110,25 @@ def test_a_version_1_file_gives_its_frozen_figures():
             np.testing.assert_allclose(values, expected[key], rtol=1e-9, atol=1e-12, err_msg=key)
 
 
-@pytest.mark.parametrize("name", make_version2.CALLS)
-def test_a_version_2_file_gives_its_frozen_figures(name):
-    frozen = json.loads((SAVED / "version2" / "figures.json").read_text())[name]
-    found = make_version2.figures(nlqmm.load(SAVED / "version2" / f"{name}.json"))
+def assert_frozen(found, folder, name):
+    frozen = json.loads((SAVED / folder / "figures.json").read_text())[name]
     assert found.pop("notes") == frozen.pop("notes")
     for key, values in frozen.items():
         # Forecasts are integrated afresh, on nodes that a later release may lay differently.
-        rtol = 1e-3 if key == "forecast" else 1e-9
+        rtol = 1e-3 if key.startswith("forecast") else 1e-9
         np.testing.assert_allclose(found[key], values, rtol=rtol, atol=1e-12, err_msg=key)
+
+
+@pytest.mark.parametrize("name", make_version2.CALLS)
+def test_a_version_2_file_gives_its_frozen_figures(name):
+    results = nlqmm.load(SAVED / "version2" / f"{name}.json")
+    assert_frozen(make_version2.figures(results), "version2", name)
+
+
+@pytest.mark.parametrize("name", make_version3.NEW)
+def test_a_version_3_file_gives_its_frozen_figures(name):
+    results = nlqmm.load(SAVED / "version3" / f"{name}.json")
+    assert_frozen(make_version3.figures(name, results), "version3", name)
 
 
 def test_the_file_is_strict_json_and_may_be_reindented(text, path):
