@@ -115,6 +115,9 @@ section(
 # %%
 calibrated = default.update(method="calibrated")
 print(calibrated, end="\n\n")
+own = calibrated[0.5].cov_re
+print("Variances at the median:", *(f"{k} {own.loc[k, k]:.3f}" for k in own), sep="  ")
+print(*(textwrap.fill(f"Note: {note}", 80) for note in calibrated[0.5].notes), sep="\n", end="\n\n")
 curves = {
     "laplace": laplace.predict(level=0, rearrange=True),
     "default, typical subject": default.predict(level=0, rearrange=True),
@@ -139,6 +142,10 @@ for ax, res in zip(axes, (laplace, default, calibrated), strict=True):
 # differences between subjects to the random effects, so they lie close together and hold far fewer
 # than 80% of the points. The calibrated method's centiles of the population, on the right, add
 # those differences back.
+#
+# The calibrated fit puts the variance of `A1` at zero, where the others find 0.3 or more. It has
+# learnt that the early, high concentrations scatter most, and so takes their spread for error. Six
+# subjects cannot settle which reading is right, so do not conclude that they share one `A1`.
 #
 # The paper's algorithm, on the left, starts from the centile curve of all subjects together, and
 # then holds the random effects fixed. So its tail curves describe the population, and here lie

@@ -67,11 +67,10 @@ for name, res in {"0.05": laplace[0.05], "0.95": laplace[0.95], "nlme": mean}.it
 # All 26 quantile estimates are within 0.4 of a published standard error. Our bootstrap refits the
 # starting NLME model to each resample, since the algorithm's answer follows its start.
 #
-# `compare` gives the paper's layout, and `derived` its β₄ + β₅, the effect of variety P on the
-# asymptote in 1989. The paper reports 6.95 g at the 5th centile and 10.67 g at the 95th.
+# `derived` gives the paper's β₄ + β₅, the effect of variety P on the asymptote in 1989. The paper
+# reports 6.95 g at the 5th centile and 10.67 g at the 95th.
 
 # %%
-print(nlqmm.compare([laplace, mean]), end="\n\n")
 effect = {"P in 1989": "Asym.Variety[T.P] + Asym.Year[T.1989]:Variety[T.P]"}
 print(laplace.derived(effect).round(2))
 
@@ -83,29 +82,21 @@ for ax, res in zip(axes, (*laplace, mean), strict=True):
 # %% [markdown]
 # ![Fitted curves at the 5th and 95th centiles and at the mean](figures/soybean-curves.png)
 #
-# ## The default method
+# ## The default and calibrated methods
 #
 # The design fixed eight plots for each variety and year, so we resample within those cells.
 
 # %%
 default = nlqmm.fit(formula, soy, [0.05, 0.95], **model)
-default.bootstrap(strata=["Year", "Variety"])
-print(nlqmm.compare(default))
+calibrated = default.update(method="calibrated")
+for res in (default, calibrated):
+    res.bootstrap(strata=["Year", "Variety"])
+print(nlqmm.compare([default, calibrated]))
 default.plot(by=["Variety", "Year"])
 
 # %% [markdown]
 # ![The default method's curves with their bands](figures/soybean-default.png)
 #
-# ## The calibrated method
-
-# %%
-calibrated = default.update(method="calibrated")
-calibrated.bootstrap(strata=["Year", "Variety"])
-print(nlqmm.compare(calibrated), end="\n\n")
-print("Share of all weights below the population's centiles")
-print(calibrated.forecast(level=0).gt(soy.weight, axis=0).mean().round(3).to_dict())
-
-# %% [markdown]
 # ## Why they differ
 #
 # The paper's algorithm finds each plot's random effect once, at the start, and fits the quantile
