@@ -62,7 +62,7 @@ def covered(law, clusters, noise, seed):
 
 def bands(options):
     for case in [*ODD, ("normal", 12, 0.04), ("normal", 40, 0.04), ("normal", 200, 0.04)]:
-        seeds = range(round(options.size * (10 if case[1] > 200 else 20)))
+        seeds = range(round(options.size * (4 if case[1] > 200 else 10)))
         found = pd.DataFrame(Parallel(options.jobs)(delayed(covered)(*case, s) for s in seeds))
         print(
             "{}, {} clusters".format(*case),

@@ -128,7 +128,7 @@ def covered(seed):
 
 
 def intervals(options):
-    seeds = range(round(150 * options.size))
+    seeds = range(round(120 * options.size))
     found = pd.DataFrame(Parallel(options.jobs)(map(delayed(covered), seeds))).mean()
     table = found.set_axis(pd.MultiIndex.from_tuples(found.index)).unstack()
     print(f"Coverage in {len(seeds)} sets\n{table.assign(all=table.mean(axis=1)).round(3)}")
