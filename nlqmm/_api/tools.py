@@ -153,9 +153,7 @@ def cross_validate(
     if len(set(labels)) < len(labels):
         labels = [f"({at}) {label}" for at, label in enumerate(labels, 1)]
     candidates = [
-        Candidate(
-            label, views[0].model, tuple(view.fit for view in views), views[0].analysis.edition
-        )
+        Candidate(label, views[0].model, tuple(view.fit for view in views))
         for label, (_, views) in zip(labels, entries, strict=True)
     ]
     return validation_table(

@@ -84,7 +84,7 @@ def assemble(spec: Specification, frame: pd.DataFrame) -> Assembly:
     else:
         cautions += table_cautions(spec, table, doses.events)
     y, censored, bounds = read_response(
-        spec.response, spec.measured, censoring, data, cluster, rounding=spec.conventions > 2
+        spec.response, spec.measured, censoring, data, cluster, narrow=spec.conventions > 2
     )
 
     estimability.check_unique([variable.label for variable in spec.variables])

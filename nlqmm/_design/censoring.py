@@ -60,11 +60,11 @@ def read_response(
     data: pd.DataFrame,
     cluster: Indices | None = None,
     *,
-    rounding: bool = True,
+    narrow: bool = True,
 ) -> tuple[Array, Array | None, Array | None]:
     """Return the response with each censored row at its limit, each row's side, and its limits.
 
-    Limits apply to the measured column ``name``, before any transformation. With ``rounding``, a
+    Limits apply to the measured column ``name``, before any transformation. With ``narrow``, a
     value that equals its limit in the precision of either column is at the limit.
     """
     if censoring is None:
@@ -75,7 +75,7 @@ def read_response(
         owner = np.arange(len(values)) if cluster is None else cluster
         limits = [side * _likely_limits(side * values, sides == side, owner) for side in (1, -1)]
     else:
-        values, limits, sides = at_limits(data, name, censoring, rounding)
+        values, limits, sides = at_limits(data, name, censoring, narrow)
     frame = data[list(response.columns)].assign(**{name: values})
     y = response.evaluate(frame)
     # A falling transformation, such as 1/y, turns "below" into "above".
@@ -132,7 +132,7 @@ def _likely_limits(values: Array, flagged: Array, cluster: Indices) -> Array:
 
 
 def at_limits(
-    data: pd.DataFrame, name: str, limits: Mapping[str, str | float], rounding: bool = True
+    data: pd.DataFrame, name: str, limits: Mapping[str, str | float], narrow: bool = True
 ) -> tuple[Array, list[Array], Array]:
     """Return each row's value, kept within its two limits; those, NaN if absent; and its side."""
     series = data[name]
@@ -142,10 +142,10 @@ def at_limits(
         own = column(data, limit) if isinstance(limit, str) else pd.Series(limit, data.index)
         ends.append(end := numbers(own))
         reached = side * values <= side * end
-        if rounding:
-            narrow = min(precision(series), precision(own), key=lambda kind: kind.itemsize)
+        if narrow:
+            kind = min(precision(series), precision(own), key=lambda each: each.itemsize)
             with np.errstate(over="ignore"):
-                reached |= np.isfinite(end) & (values.astype(narrow) == end.astype(narrow))
+                reached |= np.isfinite(end) & (values.astype(kind) == end.astype(kind))
                 # A column that was once float32 still holds its limit so rounded.
                 reached |= (values == end.astype(np.float32)) & (values != np.rint(values))
         sides[reached] = side

@@ -13,7 +13,7 @@ from nlqmm._core.problem import Problem, Rows
 from nlqmm._data.columns import numbers
 from nlqmm._data.frames import as_frame, column, name_rows
 from nlqmm._data.labels import levels_of
-from nlqmm._design import specification
+from nlqmm._design import arguments
 from nlqmm._design.assembly import Assembly, assemble
 from nlqmm._design.censoring import flags, limit_columns, read_response
 from nlqmm._design.doses import Dosed
@@ -154,7 +154,7 @@ class BuiltModel(Assembly):
         y, sides = np.full(len(frame), np.nan), np.zeros(len(frame), np.int8)
         rows = frame.take(np.flatnonzero(complete))
         y[complete], found, _ = read_response(
-            spec.response, spec.measured, censoring, rows, rounding=spec.conventions > 2
+            spec.response, spec.measured, censoring, rows, narrow=spec.conventions > 2
         )
         sides[complete] = 0 if found is None else found
         return y, sides
@@ -256,7 +256,7 @@ def build_model(
     ``definitions`` are an earlier curve's, for models that may not be registered in this process.
     """
     frame, options = as_frame(data), _DEFAULTS | options
-    spec = specification.nonlinear(
+    spec = arguments.nonlinear(
         formula, frame, fixed, random, options, start_names, mixed, definitions
     )
     return _build(spec, frame)
@@ -267,7 +267,7 @@ def build_linear_model(
 ) -> BuiltModel:
     """Build a linear model from the arguments of `nlqmm.lqmm`."""
     frame = as_frame(data)
-    return _build(specification.linear(formula, frame, random, _DEFAULTS | options), frame)
+    return _build(arguments.linear(formula, frame, random, _DEFAULTS | options), frame)
 
 
 def _build(spec: Specification, frame: pd.DataFrame) -> BuiltModel:

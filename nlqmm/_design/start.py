@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._core.records import Start
+from nlqmm._design.arguments import with_steps
 from nlqmm._design.model import BuiltModel
-from nlqmm._design.specification import with_steps
 from nlqmm._errors import DataWarning, SpecificationError, warn
 from nlqmm._formula.clauses import clauses
 from nlqmm._formula.curve import scan_names

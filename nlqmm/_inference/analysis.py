@@ -31,8 +31,6 @@ from nlqmm._inference.spread import DEFAULT_INTERVAL, Spread
 from nlqmm._inference.support import Support, cluster_notes, plateaus
 from nlqmm._typing import Array, Indices
 
-EDITION = 3
-
 _DEFAULTS = Options(200, seed=0, strata=(), warm=True, robust=False, interval=DEFAULT_INTERVAL)
 
 
@@ -42,8 +40,8 @@ class Analysis:
     Attributes
     ----------
     edition : int
-        The rules by which forecasts and intervals are worked out. It is 2 for a fit that release
-        0.2.0 or an earlier one saved, which must give the numbers that it gave.
+        The model's conventions, which also rule forecasts and intervals. It is below 3 for a fit
+        that release 0.2.0 or an earlier one saved, which must give the numbers that it gave.
     options : Options or None
         Those of the latest bootstrap.
     outcomes : dict
@@ -56,10 +54,10 @@ class Analysis:
         ``bootstrap``, even if something else has needed draws.
     """
 
-    def __init__(self, model: BuiltModel, fits: tuple[Fit, ...], edition: int = EDITION) -> None:
+    def __init__(self, model: BuiltModel, fits: tuple[Fit, ...]) -> None:
         self.model = model
         self.fits = fits
-        self.edition = edition
+        self.edition = model.spec.conventions
         self.options: Options | None = None
         self.outcomes: dict[int, tuple[Outcome, ...]] = {}
         self.strata: Indices | None = None

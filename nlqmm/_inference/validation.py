@@ -32,7 +32,6 @@ class Candidate(NamedTuple):
     label: str
     model: BuiltModel
     fits: tuple[Fit, ...]
-    edition: int
 
 
 def validation_table(
@@ -64,13 +63,13 @@ def validation_table(
         Folds(
             model.problem,
             fits,
-            edition,
+            model.spec.conventions,
             [scale.level(model, tau) for tau in taus],
             {k: model.from_user(own) for k, own in assigned.items()},
-            Places.of(model) if adjust and edition > 2 and fits[0].estimate.full else None,
+            Places.of(model) if adjust and _is_corrected(model, fits) else None,
             None if times is None else model.from_user(times),
         )
-        for (_, model, fits, edition), taus in zip(candidates, shown, strict=True)
+        for (_, model, fits), taus in zip(candidates, shown, strict=True)
     ]
     held = [(k, int(fold)) for k, own in assigned.items() for fold in np.unique(own[own >= 0])]
     tasks = [(at, *each) for at in range(len(work)) for each in held]
@@ -143,6 +142,10 @@ def _times(
             f"which {name!r} varies, and has no use at level=0."
         )
     return times, later
+
+
+def _is_corrected(model: BuiltModel, fits: tuple[Fit, ...]) -> bool:
+    return model.spec.conventions > 2 and fits[0].estimate.full is not None
 
 
 def _grouping(models: Sequence[BuiltModel]) -> tuple[BuiltModel, BuiltModel]:

@@ -14,7 +14,7 @@ from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw, Estimate, Fit, Settings, Start, Step
 from nlqmm._errors import LoadError
 from nlqmm._estimation.estimators.table import ESTIMATORS
-from nlqmm._inference.analysis import EDITION, Analysis
+from nlqmm._inference.analysis import Analysis
 from nlqmm._inference.bootstrap import Options
 from nlqmm._inference.replicates import Outcome
 from nlqmm._inference.spread import INTERVALS
@@ -36,7 +36,7 @@ def decode(content: Any) -> tuple[Analysis, bool]:
         check_tau([fit.settings.tau for fit in fits])
     _require(several or len(fits) == 1, "fits")
     _require(len({fit.settings.method for fit in fits}) == 1, "method")
-    analysis = Analysis(model, fits, check_choice("edition", content["edition"], (2, EDITION)))
+    analysis = Analysis(model, fits)
     if content["bootstrap"] is not None:
         _restore_bootstrap(analysis, _get(content, "bootstrap", dict))
     return analysis, several

@@ -24,7 +24,7 @@ def encode(analysis: Analysis, positions: Sequence[int]) -> dict[str, Any]:
         for settings, start, estimate in (analysis.fits[at] for at in positions)
     ]
     rest = _plain({"fits": fits, "bootstrap": _bootstrap(analysis, positions)})
-    return {"edition": analysis.edition, "model": dump_model(analysis.model), **rest}
+    return {"model": dump_model(analysis.model), **rest}
 
 
 def _settings(settings: Settings) -> dict[str, Any]:

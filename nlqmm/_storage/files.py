@@ -13,8 +13,6 @@ keys of ``content``, for p fixed effects, q random effects and M clusters, are:
     The release that wrote the file.
 ``several``
     Whether ``tau`` was a list.
-``edition``
-    The rules by which forecasts and intervals are worked out, as `Analysis` describes them.
 ``model``
     The formula, its terms and the columns that they use, as `model` describes them.
 ``fits``

@@ -29,4 +29,5 @@ def _from_1(content: Any) -> None:
 
 
 def _from_2(content: Any) -> None:
-    content["edition"] = 2
+    model = content["model"]
+    model["conventions"] = 1 if model.pop("first_coding", None) is True else 2

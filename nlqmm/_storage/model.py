@@ -13,11 +13,11 @@ parameters    The curve's parameters
 definitions   The registered models that the curve calls: inputs, parameters and expression
 data          The used columns, with dropped rows and any doses: a frame as `tables` describes it
 notes         The warnings that the data gave, as sentences
-first_coding  Whether its terms are coded as in release 0.1.0, which `encoders.learn` describes
-conventions   1, 2 or 3, for a model that was first fitted by release 0.1, by 0.2 or later. Before
-              3, a float32 value is compared with its limit as a float64, the scatter of a logarithm
-              may follow the curve, the measured column is the left side's first, and the `FORMER`
-              definitions hold
+conventions   1, 2 or 3, for a model that was first fitted by release 0.1, by 0.2 or later. With 1,
+              terms are coded as `encoders.learn` describes. Before 3, a float32 value is compared
+              with its limit as a float64, the scatter of a logarithm may follow the curve, the
+              measured column is the left side's first, no response counts as rounded, the `FORMER`
+              definitions hold, and forecasts and intervals follow release 0.2's rules
 fixed_names   The coefficients, in the order of β
 random_names  The random effects, in the order of u
 clusters      The clusters' labels in the order of the effects, or null with no group. Text and
@@ -33,7 +33,7 @@ from typing import Any
 import pandas as pd
 
 from nlqmm._data.labels import show
-from nlqmm._design import specification
+from nlqmm._design import arguments
 from nlqmm._design.assembly import Assembly, assemble
 from nlqmm._design.encoders import Factor
 from nlqmm._design.model import BuiltModel
@@ -56,7 +56,6 @@ def dump_model(model: BuiltModel) -> dict[str, Any]:
             model.source[model.doses.columns if model.doses else [*model.spec.roles.names]]
         ),
         "notes": list(model.data_notes),
-        "first_coding": model.spec.conventions == 1,
         "conventions": model.spec.conventions,
         "fixed_names": list(model.fixed_names),
         "random_names": list(model.random_names),
@@ -67,15 +66,14 @@ def dump_model(model: BuiltModel) -> dict[str, Any]:
 def load_model(saved: Mapping[str, Any]) -> BuiltModel:
     """Return the model that `dump_model` saved."""
     frame, options = load_frame(saved["data"]), saved["arguments"]
-    conventions = saved.get("conventions", 1 if saved.get("first_coding") is True else 2)
-    if conventions not in (1, 2, 3):
+    if (conventions := saved["conventions"]) not in (1, 2, 3):
         raise LoadError("The saved conventions are unknown: the file is damaged.")
     if saved["linear"]:
-        spec = specification.linear(saved["formula"], frame, options["random"], options)
+        spec = arguments.linear(saved["formula"], frame, options["random"], options)
     else:
         effects = options["fixed"], options["random"]
         declared = saved["parameters"], saved["mixed"], _definitions(saved, conventions)
-        spec = specification.nonlinear(saved["formula"], frame, *effects, options, *declared)
+        spec = arguments.nonlinear(saved["formula"], frame, *effects, options, *declared)
     spec = replace(spec, conventions=conventions)
     model = BuiltModel(_with_saved_names(assemble(spec, frame), saved))
     # Version 1 kept no warnings about the data, so those that its columns show stand in.

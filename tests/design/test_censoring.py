@@ -61,7 +61,7 @@ def test_a_column_that_was_once_float32():
 
 def test_an_earlier_release_s_model_keeps_its_reading_of_float32():
     saved = dump_model(build({"below": "low"}, DATA.astype({"y": "float32"})))
-    del saved["conventions"]
+    saved["conventions"] = 2
     model = load_model(dump_model(load_model(saved)))
     assert_array_equal(model.to_user(model.problem.sides), DATA.flag & (LOW == 0.7))
 

@@ -58,7 +58,7 @@ def test_an_earlier_release_s_curve_keeps_its_values():
     formula = "y ~ SSbolus1(1, t, a, 0) + plogis(t, 0, s)"
     saved = dump_model(build_model(formula, data, fixed="s ~ 1", mixed=False))
     saved["definitions"]["SSbolus1"]["expression"] = "Dose/exp(lV)*exp(-k*t)"
-    del saved["conventions"]
+    saved["conventions"] = 2
     curve = load_model(dump_model(load_model(saved))).curve
     for each in (curve, pickle.loads(pickle.dumps(curve))):
         assert_allclose(each.value([0, -1], [data.t]), np.exp(-data.t) + expit(-data.t))

@@ -52,7 +52,7 @@ def write_signed(file, path):
 
 
 def assert_same(copied, original):
-    new = DATA.iloc[:3].assign(x=[1.0, 2.0, 9.0])
+    new = DATA.iloc[:3].assign(x=[1.0, 2.0, 5.0])
     assert type(copied) is type(original)
     assert str(copied.summary()) == str(original.summary())
     assert copied.tidy().equals(original.tidy())

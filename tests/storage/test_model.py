@@ -146,6 +146,7 @@ def test_the_format_is_stable():
                 "g": {"dtype": "object", "values": [{"date": "2024-01-02"}, 7, 7, 7]},
             },
         },
+        "conventions": 2,
         "fixed_names": ["A.Intercept", "A.f[T.a]"],
         "random_names": ["A"],
         "clusters": ["7", "2024-01-02"],
