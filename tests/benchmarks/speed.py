@@ -1,7 +1,7 @@
 """Time whole calls, with no starting values, beside R's nlme and beside an earlier release.
 
 Run ``python tests/benchmarks/speed.py --release FOLDER`` on an idle machine, or name some parts.
-The folder holds that release's source, as ``git archive`` gives it. The first part needs R.
+The folder holds that release's source, as ``git archive`` gives it. The part ``scenario`` needs R.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+import real_series
 
 import nlqmm
 from nlqmm.simulation import generate, specification
@@ -85,6 +86,29 @@ def scenario(release):
         print(f"{name}: fit {typical(nlqmm.fit, data, **model):.3f} s")
 
 
+def processor_times(call):
+    """Return the processor seconds of a fit, and of that with its bootstrap, in one process."""
+    first_fit()
+    arguments, began = real_series.arguments(call), time.process_time()
+    results = nlqmm.fit(**arguments)
+    fitted = time.process_time()
+    results.bootstrap(n_jobs=1).summary()
+    return fitted - began, time.process_time() - began
+
+
+def real(release):
+    gains = []
+    for name, call in real_series.calls(options.more).items():
+        now, old = (elsewhere(each, processor_times, call) for each in (None, release))
+        gains.append(old[1] / now[1])
+        print(
+            f"{name}: fit {now[0]:.1f} s, with summary {now[1]:.1f} s; the release's "
+            f"{old[0]:.1f} s and {old[1]:.1f} s, which is {gains[-1]:.1f} times as long",
+            flush=True,
+        )
+    print(f"Geometric mean {np.exp(np.mean(np.log(gains))):.1f}, least {min(gains):.1f}")
+
+
 def small_times():
     data, one = [nlqmm.datasets.load("indometh")], [generate(1)]
     return [
@@ -131,23 +155,6 @@ def million(release):
         print(f"{method}, fit and summary: {now:.1f} s, {now / old:.2f} of that, {peak:.2f} GB")
 
 
-def refitted_errors():
-    """Return the standard errors of several models, from 200 refits."""
-    models = [(1, 30), (1, 100), (2, 100), (3, 100)]
-    return [
-        nlqmm.fit(data=generate(k, clusters=m), tau=TAUS, **specification(k))
-        .bse.to_numpy()
-        .tolist()
-        for k, m in models
-    ]
-
-
-def agreement(release):
-    ratios = np.divide(refitted_errors(), elsewhere(release, refitted_errors))
-    for name, each in zip(("1, 30 clusters", "1", "2", "3"), ratios, strict=True):
-        print(f"Scenario {name}: {each.min():.2f} to {each.max():.2f} of the release's errors")
-
-
 def linear(release, methods=("quadrature", "calibrated")):
     for method in methods:
         for k, clusters in ((1, 100), (2, 100), (3, 100), (1, 1000)):
@@ -175,10 +182,11 @@ def startup(release):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nlqmm.NlqmmWarning)
-    parts = {f.__name__: f for f in (scenario, small, scaling, million, agreement, linear, startup)}
+    parts = {f.__name__: f for f in (real, scenario, small, scaling, million, linear, startup)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--release", type=Path, required=True)
+    parser.add_argument("--more", type=Path, help=real_series.HELP)
     options = parser.parse_args()
     for name in options.parts:
         parts[name](options.release.resolve())
