@@ -16,7 +16,6 @@ from nlqmm._estimation.search import wider
 from nlqmm._estimation.search.preference import is_conventional
 from nlqmm._estimation.search.record import Search, Stage, lead
 from nlqmm._estimation.search.rivals import rivals
-from nlqmm._estimation.starts.candidates import candidates
 from nlqmm._typing import Array
 
 _SEARCH_ROWS = 1200
@@ -72,11 +71,6 @@ def _may_have_stopped_short(search: Search) -> bool:
         return False
     by_hand = not (is_easy(search.problem.curve) or _is_large(search))
     return by_hand or not search.best.converged or _has_local_maxima(search.best)
-
-
-def _is_pooled_tail(search: Search) -> bool:
-    tail = search.settings.level != 0.5 and not search.problem.q
-    return tail and bool(search.leader) and not _is_given(search)
 
 
 def _can_be_polished(search: Search) -> bool:
@@ -137,11 +131,6 @@ def _without_clusters(search: Search) -> list[Array]:
     return _images(search, [best.beta, *starts] if best else starts)
 
 
-def _tail_rows(search: Search) -> list[Array]:
-    rows = wider.tail_rows(search.problem, search.best.beta, search.settings.level)
-    return _oriented(search, candidates(rows, search.start.beta))
-
-
 def _preferred_image(search: Search) -> list[Array]:
     """Return the first image that is preferred to the leader, and may fit just as well."""
     best = search.best
@@ -189,7 +178,6 @@ STAGES: tuple[Stage, ...] = (
     Stage("without the clusters' effects", _may_have_other_basins, _without_clusters, 6, rounds=3),
     Stage("single clusters", _may_have_other_basins, _single_clusters, most=2),
     Stage("restart", _may_have_stopped_short, _leader, rounds=4),
-    Stage("rows in the tail", _is_pooled_tail, _tail_rows),
     Stage("preferred image", lambda s: _is_free(s) and _has_images(s), _preferred_image, margin=-5),
     Stage("polish", _can_be_polished, _leader, rounds=5, margin=0.0, fit=_polished),
     # The user's orientation stands, but they should hear of a better one.

@@ -49,16 +49,3 @@ def from_single_clusters(mirror: Mirror) -> list[Array]:
         nearest_coefficients(mirror.rows.fixed, [v * ones for v in f], weights) for f in found
     ]
     return [beta for beta in starts if np.isfinite(problem.predict(beta)).all()]
-
-
-def tail_rows(problem: Problem, beta: Array, tau: float) -> Problem:
-    """Return the rows whose median is the τ-quantile of all: the outer 2τ about a curve.
-
-    A pooled tail curve can differ in kind from the median curve that it started at.
-    """
-    outward = np.sign(tau - 0.5) * (problem.y - problem.predict(beta))
-    order = np.argsort(-outward, kind="stable")
-    share = max(2 * min(tau, 1 - tau), 5 * problem.p / problem.total)
-    beyond = np.cumsum(problem.row_weights[order]) - problem.row_weights[order]
-    rows = replace(problem.pooled(), sizes=np.ones_like(order), weights=problem.row_weights)
-    return rows.take(np.sort(order[beyond < share * problem.total]))
