@@ -106,8 +106,8 @@ default.plot(by=["Variety", "Year"])
 # Both give every row the same scale, while the scatter of these data grows with the plants. So the
 # large plants count most, and the default method's notes warn that its curves can miss their
 # levels. The calibrated method learns the scatter, and so gives the young plants much more weight.
-# The logistic curve fits their weights poorly, and that moves the estimates of its asymptote. The
-# [growth analysis](growth.md) finds a better curve.
+# The logistic curve fits their weights poorly, and that moves the estimates of its asymptote. A
+# Richards curve, `SSrichards`, fits these data far better.
 
 # %% [script only]
 if "--show" in sys.argv:

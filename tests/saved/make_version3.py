@@ -62,7 +62,8 @@ def figures(name, results):
     found = {
         "params": results.params,
         "bse": results.bse,
-        "conf_int_re": results.conf_int_re(),
+        "conf_int_re": results.conf_int_re(kind="percentile"),
+        "chi-squared": results.conf_int_re(),
         "criteria": [results.scale, results.llf, results.aic],
         "resid": results.resid[::20],
         "predict": results.predict(new),

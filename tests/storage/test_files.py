@@ -115,7 +115,8 @@ def assert_frozen(found, folder, name):
     assert found.pop("notes") == frozen.pop("notes")
     for key, values in frozen.items():
         # Forecasts are integrated afresh, on nodes that a later release may lay differently.
-        rtol = 1e-3 if key.startswith("forecast") else 1e-9
+        # Versions of scipy differ in the eighth digit of a chi-squared quantile.
+        rtol = {"forecast": 1e-3, "chi-squared": 1e-7}.get(key.split(",")[0], 1e-9)
         np.testing.assert_allclose(found[key], values, rtol=rtol, atol=1e-12, err_msg=key)
 
 
