@@ -73,6 +73,13 @@ def test_many_clusters_get_the_linear_bootstrap_unless_refits_are_asked_for(monk
     )
 
 
+def test_no_refit_is_drawn_along_a_plateau_of_the_check_loss():
+    formula, data = "conc ~ SSoral1(Dose, Time, lKa, lCl, lV)", nlqmm.datasets.load("theoph")
+    result = nlqmm.fit(formula, data, 0.9, group="Subject", method="calibrated")
+    assert result.bootstrap(25, n_jobs=1).boot.n_failed == 0
+    assert result.boot.draws.lKa.max() < 3
+
+
 def test_workers_give_the_serial_draws():
     serial, shared = (fit("calibrated").bootstrap(4, n_jobs=k)[0.9] for k in (1, 2))
     assert_allclose(serial.boot.draws, shared.boot.draws, rtol=1e-7)

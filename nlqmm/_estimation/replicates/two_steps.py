@@ -35,6 +35,7 @@ from nlqmm._typing import Array, Indices
 
 _MOST_NODES = 24  # that a row of a resample is paired with
 _CLOSE = 0.007  # of a level's usual gain: what may be left to the last step
+_NEARBY = 30.0  # usual gains
 _FLATTEST = 0.2  # of the curvature that the full model expects
 
 
@@ -161,8 +162,12 @@ def _climb(level: _Level, pairs: Pairs, counts: Indices, start: Array) -> Array:
     tilt, tol = counts @ level.errors - level.left, _CLOSE * level.usual
 
     def tilted(theta: Array) -> Point | None:
-        at = level.objective.at(pairs, theta)
-        return at and Point(theta, at.value + tilt @ (theta - level.theta), at.gradient + tilt)
+        at, move = level.objective.at(pairs, theta), theta - level.theta
+        # That error is known only nearby. On a plateau it would draw the climb on for ever.
+        bend = level.curvature @ move / (_NEARBY * level.usual)
+        share, rise = np.exp(-0.5 * move @ bend), tilt @ move
+        slope = share * (tilt - rise * bend)
+        return at and Point(theta, at.value + share * rise, at.gradient + slope)
 
     first, reach = required(tilted(start) or tilted(level.theta)), 10 * REACH * level.usual
     run = maximise(tilted, first, level.curvature, tol=tol, max_steps=40, reach=reach)
