@@ -143,7 +143,7 @@ for ax, res in zip(axes, (laplace, default, calibrated), strict=True):
 # than 80% of the points. The calibrated method's centiles of the population, on the right, add
 # those differences back.
 #
-# The calibrated fit puts the variance of `A1` at zero, where the others find 0.3 or more. It has
+# The calibrated fit puts the variance of `A1` at zero, where the others find 0.3 to 0.6. It has
 # learnt that the early, high concentrations scatter most, and so takes their spread for error. Six
 # subjects cannot settle which reading is right, so do not conclude that they share one `A1`.
 #
