@@ -66,13 +66,16 @@ class Adjustment:
         rows = rows[copies[unit[rows]] > 0]
         places, weights = places.at(rows), copies[unit[rows]]
         excess = _chances_below(problem, rows, places, model, rough) - _P
-        self._table, evidence = self._learn(places, excess, weights, unit[rows])
+        # A part that is kept by k has the error k·N with its bias, but varies by only k²·N. So the
+        # rough corrections, whose spread makes the bands, keep it by √k.
+        power = 0.5 if rough else 1
+        self._table, evidence = self._learn(places, excess, weights, unit[rows], power)
         beyond = copies.sum() * np.minimum(_P, 1 - _P)
         self._table *= beyond / (beyond + _TAIL)
         self.notes = tuple(self._notes(places, weights)) if evidence > _CLEAR and not rough else ()
 
     def _learn(
-        self, places: Places, excess: Array, weights: Array, unit: Indices
+        self, places: Places, excess: Array, weights: Array, unit: Indices, power: float
     ) -> tuple[Array, float]:
         """Return the coefficients (bumps, centiles) of G − p, and the largest S/N of any part."""
         sets, first = self._bumps(places), np.flatnonzero(np.diff(unit, prepend=-1))
@@ -104,9 +107,8 @@ class Adjustment:
                     for c in (part[:, _JUDGED], *(done[at] @ rival for rival in rivals))
                 )
                 chance = max(chance, fine * cohorts)
-                table[at] += (
-                    max(prior / (prior + chance), 1 - (doubt * chance / square) ** 3) * part
-                )
+                kept = max(prior / (prior + chance), 1 - (doubt * chance / square) ** 3)
+                table[at] += kept**power * part
                 evidence = max(evidence, square / chance)
         return table, evidence
 

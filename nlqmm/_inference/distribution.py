@@ -59,8 +59,8 @@ class Distribution(NamedTuple):
     targets : Targets
     model : Draw
         The full model, widened.
-    effects : (M, q) array
-        Those of the targets' known clusters.
+    effects : (M, q) array or None
+        Those of the targets' known clusters, if they have been worked out.
     places : Places or None
         Those of targets of which nothing is known. Many such rows then share their work.
     adjustment : Adjustment or None
@@ -71,7 +71,7 @@ class Distribution(NamedTuple):
 
     targets: Targets
     model: Draw
-    effects: Array
+    effects: Array | None
     places: Places | None = None
     adjustment: Adjustment | None = None
     rough: bool = False
@@ -97,7 +97,10 @@ class Distribution(NamedTuple):
         """Return the chance (n,) of a measurement of at most y."""
         targets, found = self.targets, np.full(len(y), np.nan)
         if self.places is None:
-            rest, lots = np.arange(len(y)), mixtures(targets, self.model, self.effects)
+            rest, lots = (
+                np.arange(len(y)),
+                mixtures(targets, self.model, self.effects, rough=self.rough),
+            )
         else:
             for rows, table in self._tables():
                 z = interpolate(y[rows], table, SCORES)

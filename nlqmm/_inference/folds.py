@@ -89,10 +89,11 @@ class Folds:
         for rows, targets in lots:
             settings, start, first = fits[0]
             if full is not None:
-                model, effects = as_draw(full), targets.cluster_effects(Fit(settings, start, full))
-                found = Distribution(
-                    targets, Widening(train, full.beta, self.edition)(model), effects
-                )
+                # A forward lot has a cluster for each row, so it is integrated on few nodes.
+                model, rough = as_draw(full), learns and self.times is not None
+                effects = None if rough else targets.cluster_effects(Fit(settings, start, full))
+                wider = Widening(train, full.beta, self.edition)(model)
+                found = Distribution(targets, wider, effects, rough=rough)
                 if self.places is not None and not learns:
                     adjustment = Adjustment(train, self.places.at(kept), model)
                     found = found._replace(places=self.places.at(rows), adjustment=adjustment)

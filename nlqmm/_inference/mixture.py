@@ -91,7 +91,7 @@ class Mixture:
 
 
 def mixtures(
-    targets: Targets, model: Draw, effects: Array, *, rough: bool = False
+    targets: Targets, model: Draw, effects: Array | None, *, rough: bool = False
 ) -> Iterator[tuple[Indices, Mixture]]:
     """Yield the targets in lots, each with its mixture. ``effects`` (M, q) start the integrals.
 
@@ -110,9 +110,9 @@ def mixtures(
     order = np.unique(asked) if rough else np.arange(known.n_units)
     for first in np.unique(np.searchsorted(order, asked) // _UNITS) * _UNITS:
         chosen = np.flatnonzero(np.isin(unit, order[first : first + _UNITS]))
-        part = known.take(chosen)
+        part, start = known.take(chosen), None if effects is None else effects[chosen]
         learnt, shares = weighted_effects(
-            part, model.beta, model.cov, model.errors, effects[chosen], _ROUGH // thin
+            part, model.beta, model.cov, model.errors, start, _ROUGH // thin
         )
         rows = np.flatnonzero(np.isin(clusters, chosen))
         at, own = np.searchsorted(chosen, clusters[rows]), targets.own[rows]

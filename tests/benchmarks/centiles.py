@@ -55,7 +55,7 @@ def correct(options):
 def covered(law, clusters, noise, seed):
     warnings.simplefilter("ignore")
     results = fit(draw(law, clusters, seed, noise))
-    bands = results.bootstrap(50, linear=clusters > 100, n_jobs=1).get_forecast(GRID, 0)
+    bands = results.bootstrap(50, linear=clusters > 200, n_jobs=1).get_forecast(GRID, 0)
     true = np.quantile(truth(law, noise), TAUS, axis=1).ravel()
     return ((bands.lower < true) & (true < bands.upper)).groupby("tau").mean()
 

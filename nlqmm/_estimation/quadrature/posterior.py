@@ -75,7 +75,12 @@ def exact_at(
 
 
 def weighted_effects(
-    problem: Problem, beta: Array, cov: Array, errors: ErrorModel, effects: Array, fineness: int
+    problem: Problem,
+    beta: Array,
+    cov: Array,
+    errors: ErrorModel,
+    effects: Array | None,
+    fineness: int,
 ) -> Nodes:
     """Return each cluster's nodes, on a rule ``fineness`` times the usual size."""
     count = node_count(problem) * (1 if problem.nesting else fineness)
