@@ -15,9 +15,12 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "vignettes"))
 import build
 
 TOKEN = re.compile(r"(-?\d+\.?\d*(?:e[-+]?\d+)?)|([^\W\d]+)")
-# Another processor may change a number by this share, besides its last digit. One replicate moves a
-# short run's numbers more.
-TOLERANCE, SHORT_TOLERANCE = 0.002, 0.02
+TOLERANCE = (
+    0.002  # the share by which another processor may change a number, or else its last digit
+)
+# A refit is accurate to a tenth of a standard error. So what rests on five of them can move by a
+# few per cent, and a p-value or an interval's end near zero by much more.
+SHORT_TOLERANCE, STRAY_SHARE = 0.05, 0.25
 NEGLIGIBLE = 1e-3  # such as a p-value of 1e-20, or an integration error
 
 
@@ -30,18 +33,18 @@ def agree(shown, printed, tolerance):
     return abs(float(shown[0]) - float(printed[0])) <= slack
 
 
-def differences(name, stored, fresh):
-    """Return the words and numbers of a page's outputs that a short run no longer gives."""
-    path, found = build.RECORDS / f"{name}.json", []
-    record = json.loads(path.read_text()) if path.exists() else {}
-    for shown, printed in zip(build.outputs(stored), build.outputs(fresh), strict=True):
-        short = record.get(build.digest(shown))
-        shown, tolerance = (
-            (shown, TOLERANCE) if short is None else ("\n".join(short), SHORT_TOLERANCE)
-        )
-        pairs = zip_longest(TOKEN.findall(shown), TOKEN.findall(printed), fillvalue=("", ""))
-        found += [("".join(a), "".join(b)) for a, b in pairs if not agree(a, b, tolerance)]
-    return found
+def differences(shown, printed, short=None):
+    """Return the words and numbers that have changed. ``short`` is the record of a short run."""
+    own, changed, noisy = set(TOKEN.findall(shown)), [], []
+    expected = TOKEN.findall(shown if short is None else "\n".join(short))
+    for old, new in zip_longest(expected, TOKEN.findall(printed), fillvalue=("", "")):
+        if old[0] and new[0] and old not in own:
+            noisy.append((old, new))
+        elif not agree(old, new, TOLERANCE):
+            changed.append((old, new))
+    strays = [pair for pair in noisy if not agree(*pair, SHORT_TOLERANCE)]
+    changed += strays if len(strays) > STRAY_SHARE * len(noisy) else []
+    return [("".join(old), "".join(new)) for old, new in changed]
 
 
 def without_output(page):
@@ -51,10 +54,11 @@ def without_output(page):
 @pytest.mark.parametrize("name", build.PAGES)
 def test_a_page_shows_what_its_examples_print(name):
     stored, fresh = build.PAGES[name].read_text("utf-8"), build.short_run(name)
-    assert without_output(fresh) == without_output(stored), f"run vignettes/build.py {name}"
-    assert not differences(name, stored, fresh), (
-        f"run vignettes/build.py {name}, and read the prose"
-    )
+    advice, path = f"run vignettes/build.py {name}", build.RECORDS / f"{name}.json"
+    assert without_output(fresh) == without_output(stored), advice
+    record = json.loads(path.read_text()) if path.exists() else {}
+    for shown, printed in zip(build.outputs(stored), build.outputs(fresh), strict=True):
+        assert not differences(shown, printed, record.get(build.digest(shown))), advice
 
 
 @pytest.mark.parametrize(
@@ -71,9 +75,22 @@ def test_a_page_shows_what_its_examples_print(name):
     ],
 )
 def test_stale_output_is_told_from_rounding(printed, stale):
-    page = "```python\npass\n```\n\n```text\n{}\n```\n".format
-    shown = "xmid 52.8796 (0.61) p = 1.4e-23, 80% inside"
-    assert bool(differences("none", page(shown), page(printed))) == stale
+    assert bool(differences("xmid 52.8796 (0.61) p = 1.4e-23, 80% inside", printed)) == stale
+
+
+@pytest.mark.parametrize(
+    ("printed", "stale"),
+    [
+        ("coef 0.1384 se 0.0569 t 2.433 p 0.033 to 0.2636", False),
+        ("coef 0.1394 se 0.0582 t 2.378 p 0.037 to 0.2665", True),
+        ("coef 0.1384 se 0.0640 t 2.162 p 0.054 to 0.2793", True),
+        ("coef 0.1384 se nan t 2.378 p 0.037 to 0.2665", True),
+    ],
+)
+def test_a_short_run_keeps_its_estimates_and_about_its_errors(printed, stale):
+    shown = "coef 0.1384 se 0.1921 t 0.721 p 0.486 to 0.5613"
+    short = ["coef 0.1384 se 0.0582 t 2.378 p 0.037 to 0.2665"]
+    assert bool(differences(shown, printed, short)) == stale
 
 
 @pytest.mark.parametrize("name", build.PAGES)
