@@ -85,6 +85,8 @@ class Forecasts(Results):
 
         The forecast is repeated at each bootstrap draw, so the bands carry the uncertainty of the
         coefficients, the variances, the scatter, the shape of the errors and the correction.
+        A corrected centile's standard error is itself rough, so its t interval has fewer degrees of
+        freedom than a coefficient's.
 
         Parameters
         ----------

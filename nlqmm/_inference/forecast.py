@@ -1,6 +1,7 @@
 """Forecasts of new measurements, their centiles, and simulated ones."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,15 @@ from nlqmm._inference.targets import PredictionRows, depth_of, prediction_rows
 from nlqmm._typing import Array
 
 _MOST_VALUES = 10**9  # that one call may simulate
+
+
+def _quantile_df(units: float, tau: float) -> float:
+    """Return the degrees of freedom of a corrected centile's standard error.
+
+    It rests on the few units near the centile, so its relative error falls only as the fourth root
+    of their number, as a sample quantile's does. Simulations put that error at 0.2 to 0.35.
+    """
+    return max(4 * (units * tau * (1 - tau)) ** 0.5, 5.0)
 
 
 class Forecaster:
@@ -107,6 +117,8 @@ class Forecaster:
         for k in range(len(taus)):
             values = targets.to_user(np.column_stack([each[:, k] for each in (point, *draws)]))
             own = spread(values)
+            if fitted.adjustment is not None:
+                own = replace(own, df=min(own.df, _quantile_df(own.df, taus[k])))
             if undefined := np.count_nonzero(own.undefined()):
                 text = f"Some refits give no forecast at {undefined} rows, and are left out there."
                 warn(text, BootstrapWarning)

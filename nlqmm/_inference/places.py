@@ -93,7 +93,7 @@ def _smooth_rank(knots: Array, ranks: Array) -> Callable[[Array], Array]:
     from scipy.interpolate import PchipInterpolator
 
     kept = np.unique(np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], _KNOTS) - 1e-7))
-    x, spare = np.pad(knots[kept], 1, constant_values=(-np.inf, np.inf)), []
+    x, spare = np.pad(knots[kept], 1, constant_values=(-np.inf, np.inf)), list[int]()
     for width in range(1, min(3, len(kept) - 1)):
         for first in range(len(kept) - width):
             before, low, high, after = x[first + np.array([0, 1, 1 + width, 2 + width])]

@@ -184,3 +184,16 @@ def test_forward_forecasts_equal_those_made_by_hand_from_earlier_rows(method):
     (row,) = nlqmm.cross_validate(fitted(dated), 4, forward="visit", n_jobs=1).itertuples()
     assert (row.level, row.n) == (1, len(misses))
     assert row.loss == pytest.approx(np.abs(misses).mean() / 2, rel=0.01)
+
+
+def test_a_rounded_score_is_forecast_and_judged_before_rounding_but_simulated_after_it():
+    rng, g, x = np.random.default_rng(0), np.repeat(np.arange(150), 6), np.tile(np.arange(6), 150)
+    exact = 5 - 0.3 * x + rng.normal(0, 0.6, 150)[g] + rng.normal(0, 0.4, 900)
+    data, taus = pd.DataFrame({"g": g, "x": x, "y": exact.round()}), [0.1, 0.5, 0.9]
+    results = nlqmm.lqmm("y ~ x", data, taus, group="g", method="calibrated")
+    assert results.forecast(level=0).gt(exact, axis=0).mean().tolist() == pytest.approx(
+        taus, abs=0.02
+    )
+    scores = nlqmm.cross_validate(results, 2, level=0, by="x", n_jobs=1)
+    assert (scores.share_below - scores.tau).abs().max() < 0.05
+    assert (results.simulate(n=3) % 1 == 0).all(axis=None)
