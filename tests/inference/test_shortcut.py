@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import nlqmm
 from nlqmm import simulation
+from nlqmm._estimation.replicates import two_steps
 from nlqmm._inference import analysis, replicates
 from nlqmm._inference.replicates import resample_counts
 
@@ -78,6 +79,17 @@ def test_no_refit_is_drawn_along_a_plateau_of_the_check_loss():
     result = nlqmm.fit(formula, data, 0.9, group="Subject", method="calibrated")
     assert result.bootstrap(25, n_jobs=1).boot.n_failed == 0
     assert result.boot.draws.lKa.max() < 3
+
+
+def test_a_first_step_out_of_the_curves_domain_is_not_taken_for_a_maximum(monkeypatch):
+    def draws():
+        call = {"fixed": "a + b ~ 1", "random": "a ~ 1 | g", "method": "calibrated"}
+        result = nlqmm.fit("y ~ log(a + b * x)", DATA.assign(y=np.log(DATA.y + 50)), 0.1, **call)
+        return result.bootstrap(8, n_jobs=1).boot.draws
+
+    expected, climb = draws(), two_steps._climb
+    monkeypatch.setattr(two_steps, "_climb", lambda *given: climb(*given[:3], -50 * given[3]))
+    assert ((draws() - expected).abs() < 0.3 * expected.std()).all(axis=None)
 
 
 def test_workers_give_the_serial_draws():

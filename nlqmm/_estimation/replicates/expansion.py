@@ -22,12 +22,7 @@ from nlqmm._estimation.diagnosis.identification import (
 )
 from nlqmm._estimation.numerics.newton import Point, inverse, inverse_root, maximise, newton_step
 from nlqmm._estimation.quadrature.ascent import required
-from nlqmm._estimation.quadrature.curvature import (
-    Curvature,
-    Probe,
-    off_zero,
-    sample_of,
-)
+from nlqmm._estimation.quadrature.curvature import Curvature, Probe, off_zero, sample_of
 from nlqmm._estimation.quadrature.nodes import node_count
 from nlqmm._estimation.quadrature.shards import Shards, Totals, affordable, place_for
 from nlqmm._typing import Array, Indices
@@ -35,6 +30,7 @@ from nlqmm._typing import Array, Indices
 # A resample's maximum lies a usual amount above its value at θ̂. These are shares of that amount:
 _CLOSE = 0.05  # what may be left to the last step, which is not checked
 REACH = 2.0  # what one step may aim at
+LEAST_GAIN = 1e-4  # the usual amount, if the units are all alike
 _NODE_ERROR = 0.1  # in standard errors
 _LATTICES = (5, 8, 13, 21, 34, 55, 89, 144, 233, 377, 610)  # Fibonacci's numbers give the best
 _CHEAP_PAIRS = 25_000  # rows times nodes
@@ -93,7 +89,7 @@ class Expansion:
             spread = cov @ (self._scores.T @ self._scores) @ cov * np.median(stand_for)
         self.curvature = Curvature.of(sampled, origin, stand_for, spread, probe)
         self._root = inverse_root(self.curvature.total)
-        self._usual = 0.5 * ((self._scores @ self._root) ** 2).sum()
+        self._usual = max(0.5 * ((self._scores @ self._root) ** 2).sum(), LEAST_GAIN)
         self._close = _CLOSE / (4 if self.layout.errors.kinked else 1)
         self.few = fine if linear or self._fit.settings.control.nodes else self._thinned(fine)
         self._home = at if linear else required(self.few(origin))

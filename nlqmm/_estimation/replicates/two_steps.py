@@ -30,7 +30,7 @@ from nlqmm._estimation.numerics.newton import (
 from nlqmm._estimation.quadrature.ascent import required
 from nlqmm._estimation.quadrature.curvature import cubature
 from nlqmm._estimation.quadrature.shards import Totals, affordable
-from nlqmm._estimation.replicates.expansion import REACH, Expansion, centre_of
+from nlqmm._estimation.replicates.expansion import LEAST_GAIN, REACH, Expansion, centre_of
 from nlqmm._typing import Array, Indices
 
 _MOST_NODES = 24  # that a row of a resample is paired with
@@ -107,7 +107,7 @@ class TwoSteps:
                     follow + cov @ coupling,
                     scores - objective.scores(few, theta) if few else 0 * scores,
                     scores.sum(axis=0) - objective.prior @ (theta - objective.implied),
-                    0.5 * np.sum(scores @ cov * scores),
+                    max(0.5 * np.sum(scores @ cov * scores), LEAST_GAIN),
                 )
             )
 
@@ -169,7 +169,10 @@ def _climb(level: _Level, pairs: Pairs, counts: Indices, start: Array) -> Array:
         slope = share * (tilt - rise * bend)
         return at and Point(theta, at.value + share * rise, at.gradient + slope)
 
-    first, reach = required(tilted(start) or tilted(level.theta)), 10 * REACH * level.usual
+    # One step can overshoot onto a plateau, or out of the curve's domain.
+    starts = filter(None, (tilted(start), tilted(level.theta)))
+    first = required(max(starts, key=lambda each: each.value, default=None))
+    reach = 10 * REACH * level.usual
     run = maximise(tilted, first, level.curvature, tol=tol, max_steps=40, reach=reach)
     if run.remaining > tol:
         raise EstimationError("No convergence: The check loss was still falling.")
