@@ -35,15 +35,17 @@ def agree(shown, printed, tolerance):
 
 def differences(shown, printed, short=None):
     """Return the words and numbers that have changed. ``short`` is the record of a short run."""
-    own, changed, noisy = set(TOKEN.findall(shown)), [], []
+    own, changed, strays = set(TOKEN.findall(shown)), [], []
     expected = TOKEN.findall(shown if short is None else "\n".join(short))
     for old, new in zip_longest(expected, TOKEN.findall(printed), fillvalue=("", "")):
-        if old[0] and new[0] and old not in own:
-            noisy.append((old, new))
-        elif not agree(old, new, TOLERANCE):
-            changed.append((old, new))
-    strays = [pair for pair in noisy if not agree(*pair, SHORT_TOLERANCE)]
-    changed += strays if len(strays) > STRAY_SHARE * len(noisy) else []
+        # A number that the page shares rests on no refit, unless it matches by chance.
+        steady = old in own and ("." not in old[0] or len(Decimal(old[0]).as_tuple().digits) > 3)
+        if short is None or steady or not (old[0] and new[0]):
+            changed += [] if agree(old, new, TOLERANCE) else [(old, new)]
+        elif not agree(old, new, SHORT_TOLERANCE):
+            strays.append((old, new))
+    if len(strays) > STRAY_SHARE * sum(bool(old[0]) and old not in own for old in expected):
+        changed += strays
     return [("".join(old), "".join(new)) for old, new in changed]
 
 
