@@ -55,7 +55,9 @@ def from_script(name):
 
 
 def show_warning(text, kind, *_):
-    print(textwrap.fill(f"{kind.__name__}: {text}", 80))
+    """Put the package's warnings on the page. Those of other libraries depend on their versions."""
+    stream = sys.stdout if issubclass(kind, nlqmm.NlqmmWarning) else sys.stderr
+    print(textwrap.fill(f"{kind.__name__}: {text}", 80), file=stream)
 
 
 def run(name, figures):
