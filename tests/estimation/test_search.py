@@ -17,6 +17,7 @@ from nlqmm._estimation.estimators import quadrature as default
 from nlqmm._estimation.numerics.subsample import thinned
 from nlqmm._estimation.search import maximum
 from nlqmm._estimation.search.images import Mirror
+from nlqmm._estimation.search.record import Entry, Search
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlqmm.EstimateWarning")
 
@@ -224,6 +225,14 @@ def test_a_stop_short_of_the_maximum_restarts_itself(monkeypatch):
     best, shortfalls = nlqmm.fit(DOSE, **call), [3.0, 6.0]
     spoil(monkeypatch, lambda e, *_: replace(e, loglik=e.loglik - (shortfalls or [0]).pop()))
     assert nlqmm.fit(DOSE, **call).llf == pytest.approx(best.llf, abs=0.05)
+
+
+def test_a_fit_that_has_run_away_makes_no_other_start_seem_a_repeat():
+    (view,) = views_of(nlqmm.fit("y ~ SSll4(x, b, c, d, e)", doses(), random="d ~ 1 | g"))
+    settings, start, estimate = view.fit
+    lost = replace(estimate, beta=estimate.beta * [1, 0, 0, 1], scale=1e6)
+    search = Search(view.model.problem, settings, start, [], leader=Entry(lost.beta, lost))
+    assert not search.repeats(estimate.beta, lost.beta)
 
 
 def test_a_large_integration_error_gets_a_note(monkeypatch):

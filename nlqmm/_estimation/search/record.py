@@ -160,8 +160,8 @@ class Search:
         curve = rows.predict(other)
         if self.leader is None:
             sd = self.mirror.sample.scale(self.mirror.sample.y - curve) / 3
-        else:
-            sd = residual_sd(self.best, self.settings.tau)
+        else:  # beside the scale of a fit that has run away, all curves would seem alike
+            sd = min(residual_sd(self.best, self.settings.tau), float(np.std(self.problem.y)))
         gaps = [
             np.sqrt(np.mean((rows.predict(b) - curve) ** 2)) for b in (beta, (beta + other) / 2)
         ]

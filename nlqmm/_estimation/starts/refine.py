@@ -29,11 +29,14 @@ class Region:
     precision : (d, d) array
     logged : (d,) array of bool
         The coordinates that the other two take on a log scale.
+    apart : tuple of pairs
+        Log rates of exchangeable terms, which the data cannot tell apart where they meet.
     """
 
     centre: Array
     precision: Array
     logged: Array
+    apart: tuple[tuple[int, int], ...] = ()
 
     def scaled(self, values: Array) -> Array:
         """Return the values (K, d) on the scale of the centre."""
@@ -45,14 +48,26 @@ class Region:
 
     def penalty(self, values: Array) -> Array:
         """Return the cost (K,). Of two mirror-image fits, the one with positive signs wins."""
-        cost = 2 * np.log1p(self.length(self.scaled(values) - self.centre) / 4)
+        scaled = self.scaled(values)
+        cost = 2 * np.log1p(self.length(scaled - self.centre) / 4)
+        for i, j in self.apart:
+            cost += np.log1p(0.5 / np.square(scaled[:, i] - scaled[:, j]))
         return cost + 0.5 * (values < 0) @ self.logged
 
     def quadratic(self, values: Array) -> tuple[Array, Array]:
         """Return the cost's gradient (K, d) and a positive curvature (K, d, d)."""
         offset = self.scaled(values) - self.centre
         share = 1 / (1 + self.length(offset) / 4)
-        return share[:, None] * (offset @ self.precision), share[:, None, None] * self.precision
+        gradient = share[:, None] * (offset @ self.precision)
+        curvature = share[:, None, None] * self.precision
+        for i, j in self.apart:
+            direction = np.zeros(len(self.centre))
+            direction[[i, j]] = 1, -1
+            gap = self.scaled(values) @ direction
+            slope = -1 / (gap * (gap * gap + 0.5))
+            gradient += slope[:, None] * direction
+            curvature -= (2 * slope / gap)[:, None, None] * np.outer(direction, direction)
+        return gradient, curvature
 
 
 class Fits(NamedTuple):

@@ -56,26 +56,33 @@ def seeds(
     # Suggested values bunch together, and so would understate what is plausible.
     loose = order[order >= count // 8] if suggested else order
     loose = loose if len(loose) >= 8 else order
-    region = _region(values[loose[: max(len(loose) // (8 if blind else 2), 8)]], logged)
+    region = _region(space, values[loose[: max(len(loose) // (8 if blind else 2), 8)]], logged)
     chosen = order[_scattered(region, values[order], keep)]
     if suggested and 0 not in chosen and np.isfinite(loss[0]):
         chosen = np.append(chosen, 0)
     return region, points[chosen], residuals[chosen]
 
 
-def order_terms(space: Space, values: Array) -> Array:
-    """Return levels (K, d) with exchangeable terms, if wholly free, in their conventional order."""
-    values, searched = values.copy(), space.searched
+def _swaps(space: Space) -> list[list[list[int]]]:
+    """Return the searched coordinates of exchangeable terms in which nothing is held."""
+    searched, found = space.searched, []
     for swap in space.problem.curve.exchangeable:
         pairs = [{a, b} for a, b in zip(*swap, strict=True)]
         if all(pair <= set(searched) or pair <= set(space.linear) for pair in pairs):
-            first, second = ([searched.index(s) for s in side if s in searched] for side in swap)
-            wrong = np.flatnonzero(values[:, first[0]] < values[:, second[0]])[:, None]
-            values[wrong, first + second] = values[wrong, second + first]
+            found.append([[searched.index(s) for s in side if s in searched] for side in swap])
+    return found
+
+
+def order_terms(space: Space, values: Array) -> Array:
+    """Return levels (K, d) with exchangeable terms in their conventional order."""
+    values = values.copy()
+    for first, second in _swaps(space):
+        wrong = np.flatnonzero(values[:, first[0]] < values[:, second[0]])[:, None]
+        values[wrong, first + second] = values[wrong, second + first]
     return values
 
 
-def _region(values: Array, logged: Array) -> Region:
+def _region(space: Space, values: Array, logged: Array) -> Region:
     scaled, middle = np.where(logged, np.log(np.abs(values)), values), len(values) // 2
     centre = np.sort(scaled, axis=0)[middle]
     offsets = scaled - centre
@@ -89,7 +96,8 @@ def _region(values: Array, logged: Array) -> Region:
     spread = offsets.T @ offsets / len(offsets)
     spread += np.diag(np.where(spread.diagonal() > 0, 1e-9, 1.0))
     precision = np.linalg.inv(2 * spread) / np.outer(typical, typical)
-    return Region(centre + shift * typical, precision, logged)
+    apart = tuple((first[0], second[0]) for first, second in _swaps(space))
+    return Region(centre + shift * typical, precision, logged, apart)
 
 
 def _scattered(region: Region, values: Array, keep: int) -> list[int]:
