@@ -64,7 +64,7 @@ class Resampling(Results):
             Whether to draw a progress bar. By default it is drawn in a terminal or a notebook.
         linear : bool, default False
             Make each replicate by one Newton step on the resampled clusters' scores, with no
-            refit. It takes about as long as one fit, and is only a rough guide with 100 clusters.
+            refit. It takes as long as a few fits, and is only a rough guide with 100 clusters.
             The default and the calibrated method offer it. From 2,000 clusters they use it when
             `summary` or the like has to start a bootstrap.
 
