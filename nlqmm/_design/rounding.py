@@ -59,9 +59,8 @@ class Rounding(NamedTuple):
         """
         name, sides = spec.measured, np.zeros(len(y)) if sides is None else sides
         limits = spec.arguments.get("censored")
-        values = at_limits(data, name, limits if sides.any() and isinstance(limits, dict) else {})[
-            0
-        ]
+        declared = limits if sides.any() and isinstance(limits, dict) else {}
+        values = at_limits(data, name, declared)[0]
         frame = data[list(spec.response.columns)]
         ends = [
             spec.response.at(frame.assign(**{name: values + s * self.step / 2})) for s in (-1, 1)

@@ -98,11 +98,6 @@ class Shards:
         """Where the parameters lie in θ."""
         return self.parts[0].layout
 
-    @property
-    def count(self) -> int:
-        """The number of nodes."""
-        return int(self.parts[0].quadrature.counts[0])
-
     def with_count(self, count: int, variant: int = 0) -> Self:
         """Return the same placement with another rule, which each block shifts in its own way."""
         parts = []

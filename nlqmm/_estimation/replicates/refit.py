@@ -61,9 +61,8 @@ def refit(
 def steps_for(problem: Problem, fits: Sequence[Fit], linear: bool) -> Steps | None:
     """Return the function that takes Newton steps from the estimate, if the fit allows them."""
     errors_of = estimator_for(problem, fits[0].settings).errors_of
-    if errors_of is None or not (
-        linear or all(_suits_steps(problem, f.estimate.full_model) for f in fits)
-    ):
+    # Several fits come together only as the levels of one full model.
+    if errors_of is None or not (linear or _suits_steps(problem, fits[0].estimate.full_model)):
         return None
     if fits[0].estimate.full:
         return TwoSteps(problem, fits, linear)
