@@ -50,6 +50,11 @@ class Undetermined(Finding):
 
 
 @dataclass(frozen=True)
+class Coincident(Undetermined):
+    """Two coefficients that can change places are equal, so that only their mean is determined."""
+
+
+@dataclass(frozen=True)
 class FarOrigin(Finding):
     """Some coefficients describe the curve far from the data, as its value in the year 0 does.
 
