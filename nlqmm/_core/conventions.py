@@ -66,6 +66,9 @@ class Conventions:
     guarded_log_scatter : bool
         A curve that is a logarithm wherever it is not a constant, as in ifelse(C > 0, log(C), -10),
         counts as one.
+    constant_infusions_unbroken : bool
+        Inside superpose, a built-in model's constant infusion at steady state takes no lag, and a
+        scaled length leaves no gaps in it.
     """
 
     number: int
@@ -92,6 +95,7 @@ class Conventions:
     ar1_in_steps: bool
     light_rows_ignored: bool
     guarded_log_scatter: bool
+    constant_infusions_unbroken: bool
 
     @classmethod
     def numbered(cls, number: int = PRESENT) -> Self:
@@ -121,6 +125,7 @@ class Conventions:
             ar1_in_steps=number >= 4,
             light_rows_ignored=number >= 4,
             guarded_log_scatter=number >= 4,
+            constant_infusions_unbroken=number >= 4,
         )
 
 
