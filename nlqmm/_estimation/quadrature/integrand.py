@@ -88,7 +88,7 @@ def sum_over_nodes(
         points = rule_for(int(clusters[0]), q, stack.nodes, variant)
         v, u = (_product(each[clusters], points.basis) for each in (node_map, effects_map))
         own_beta = beta if beta.ndim == 1 else beta[clusters]
-        terms = _row_sums(problem, stack, own_beta, u, errors, gradient)
+        terms = row_sums(problem, stack, own_beta, u, errors, gradient)
         log_prior, prior_slope = problem.effects_law.log_density(v, smooth=gradient)
         logs = sum_rows(log_prior)[:, 0] + points.log_weights - terms[:, 0]
         log_integral[clusters], weight = normalised(logs)
@@ -119,7 +119,7 @@ def normalised(logs: Array) -> tuple[Array, Array]:
     return top + np.log(total), shares
 
 
-def _row_sums(
+def row_sums(
     problem: Problem, stack: Stack, beta: Array, u: Array, errors: ErrorModel, gradient: bool
 ) -> Array:
     """Sum over rows, at each node: the loss, the scores in η, and those in φ. (c, ·, K)."""
