@@ -14,6 +14,7 @@ KINDS: dict[str, type[Finding]] = {
     "collapsed": findings.Collapsed,
     "confounded": findings.Confounded,
     "unidentified": findings.Undetermined,
+    "coincident": findings.Coincident,
     "far_origin": findings.FarOrigin,
     "at_bound": findings.AtBound,
     "rival": findings.Rival,
