@@ -15,6 +15,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import joblib
 import pandas as pd
 
 from nlqmm._formula.definitions import R_MODELS
@@ -68,12 +69,14 @@ def main():
     known = json.loads(options.keep.read_text()) if options.keep and options.keep.exists() else {}
     rows = []
     for study in studies_for_r():
-        seed = str(study.plan.dice.seed)
-        if seed not in known:
-            known[seed] = theirs(study)
+        seed = study.plan.dice.seed
+        # A change to the sweep may give a seed other data.
+        key = joblib.hash((study.formula, study.options, study.data.to_csv()))
+        if key not in known:
+            known[key] = theirs(study)
             if options.keep:
                 options.keep.write_text(json.dumps(known))
-        rows.append({"seed": seed, "plan": str(study.plan), "R": known[seed], **ours(study)})
+        rows.append({"seed": seed, "plan": str(study.plan), "R": known[key], **ours(study)})
         if sum(math.isfinite(row["R"]) for row in rows) == options.count:
             break
     table = pd.DataFrame(rows).assign(gap=lambda each: each.llf - each.R)
