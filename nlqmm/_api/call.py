@@ -48,6 +48,11 @@ ARGUMENTS = {
     "nlme": (*_SHARED, *_CURVE, "random", "covariance", "variance", "correlation"),
     "nls": (*_SHARED, *_CURVE, "variance"),
 }
+_NO_LOADINGS = (
+    " A loading on another response's random parameter, such as d in c + d * a, is not supported. "
+    "Write c alone, with random='a + c ~ 1 | ...' and covariance='full'. The loading is then "
+    "cov_re.loc['a', 'c'] / cov_re.loc['a', 'a']."
+)
 
 
 class _Carried(NamedTuple):
@@ -269,15 +274,11 @@ def _fit_levels(
         raise EstimationError(error.naming(named)) from None
     except Unidentified as error:
         names = ", ".join(model.fixed_names[at] for at in error.index)
-        link = (
-            " To link two responses through a cluster's effect, give each a random effect of its "
-            "own, with covariance='full'."
-        )
         raise SpecificationError(
             f"The data cannot determine these coefficients separately: {names}. Other values of "
             "them give the same curve. Remove one, or replace it with a number. For a parameter "
             "that is only a random effect, write 'name ~ 0' in fixed=."
-            + (link if model.response_keys else "")
+            + (_NO_LOADINGS if model.response_keys and model.random_names else "")
         ) from None
 
 

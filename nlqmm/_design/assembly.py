@@ -34,6 +34,8 @@ from nlqmm._design.measurement.rounding import Rounding
 from nlqmm._design.scatter import ScatterDesign
 from nlqmm._design.specification import Specification
 from nlqmm._design.terms.encoders import Factor
+from nlqmm._errors import DataError
+from nlqmm._messages import listing
 from nlqmm._typing import Array, Indices
 
 
@@ -262,6 +264,8 @@ def _samples(
     rule = spec.arguments["missing"]
     complete = estimability.complete_rows(missing, cleaned.index, rule, cautions, bool(doses))
     data = cleaned if complete.all() else cleaned.take(np.flatnonzero(complete))
+    if spec.several:
+        _check_each_response(spec, data)
     cautions += reading_cautions(data, spec.roles.names)
     return _Samples(given, cleaned, complete, data)
 
@@ -281,6 +285,17 @@ def _missing_where_read(
         elif name not in (spec.measured, several.column):  # the time of an event table
             found[name] = rows
     return found
+
+
+def _check_each_response(spec: Specification, data: pd.DataFrame) -> None:
+    assert spec.several is not None
+    numbers = spec.several.numbers(data)
+    for number, (key, part) in enumerate(spec.several.parts.items()):
+        if number not in numbers:
+            raise DataError(
+                f"Every row of the response {key!r} has a missing value. Its rows need "
+                f"{listing(part.roles.names)}."
+            )
 
 
 def _clustering(spec: Specification, data: pd.DataFrame, cautions: list[str]) -> _Clustering:

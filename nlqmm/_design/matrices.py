@@ -19,9 +19,10 @@ from nlqmm._data.columns import finite_numbers, numbers
 from nlqmm._design.correlation import Correlation
 from nlqmm._design.scatter import ScatterDesign
 from nlqmm._design.specification import Specification
-from nlqmm._design.terms.encoders import Encoder, Factor, learn
+from nlqmm._design.terms.encoders import Encoder, Factor, has_value, learn
 from nlqmm._design.terms.formulaic_compat import Product, coding
 from nlqmm._design.terms.grammar import Terms
+from nlqmm._design.terms.variables import Variable
 from nlqmm._design.variances.functions import VarianceDesign
 from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
 from nlqmm._formula.parser import LabelTest, source_column
@@ -92,8 +93,9 @@ class Design:
     with a ``correlation`` has the ``serial`` process that was learnt for it. A mean model
     may have a ``variance`` function, which is kept and dropped with the scatter.
 
-    With several responses, a covariate that not all of them read has ``stand_ins`` for its blanks,
-    and the design of one response lists those that it leaves ``unread``.
+    With several responses, a covariate or a variable that not all of them read may be blank in the
+    others' rows. Its value among the ``stand_ins`` then keeps F, G and the curve's other branches
+    finite. The design of one response also lists those that it leaves ``unread``.
     """
 
     curve: Curve
@@ -105,8 +107,8 @@ class Design:
     correlation: Correlation | None = None
     serial: Serial | None = None
     variance: VarianceDesign | None = None
-    stand_ins: Mapping[str, float] = field(default_factory=dict)
-    unread: frozenset[str] = frozenset()
+    stand_ins: Mapping[str | Variable, float] = field(default_factory=dict)
+    unread: frozenset[str | Variable] = frozenset()
     extra_covariates: tuple[str, ...] = ()  # not the curve's, but the scatter may follow them
 
     @classmethod
@@ -124,13 +126,11 @@ class Design:
         """
         shared = joint.encoders if joint else {}
         doubts: dict[str, list[str]] = {variable.label: [] for variable in spec.variables}
-        encoders = {
-            each.label: shared.get(each.label)
-            or learn(
-                each, frame, original, doubts[each.label], not spec.conventions.terms_coded_as_r
+        first_coding, encoders = not spec.conventions.terms_coded_as_r, {}
+        for each in spec.variables:
+            encoders[each.label] = shared.get(each.label) or learn(
+                each, _rows_that_read(spec, each, frame), original, doubts[each.label], first_coding
             )
-            for each in spec.variables
-        }
         fixed, random, outer = (
             tuple(
                 _block(side[name], encoders, side is spec.fixed) if name in side else _NO_COLUMNS
@@ -149,6 +149,9 @@ class Design:
             for at, reduced in itertools.chain(*block.products):
                 cautions += doubts[block.encoders[at].variable.label] if reduced else []
         variance = VarianceDesign.learn(spec.variance, encoders, frame) if spec.variance else None
+        own = {variable.label for variable in spec.own_variables}
+        unread: set[str | Variable] = {*spec.curve.covariates} - {*spec.covariates}
+        unread |= {each.variable for label, each in encoders.items() if label not in own}
         return cls(
             spec.curve,
             fixed,
@@ -157,8 +160,12 @@ class Design:
             terms,
             correlation=None if spec.several else spec.correlation,
             variance=variance,
-            stand_ins=joint.stand_ins if joint else _stand_ins(spec, frame),
-            unread=frozenset(spec.curve.covariates) - set(spec.covariates),
+            stand_ins=(
+                {key: joint.stand_ins[key] for key in unread}
+                if joint
+                else _stand_ins(spec, encoders, frame)
+            ),
+            unread=frozenset(unread),
         )
 
     @cached_property
@@ -171,11 +178,15 @@ class Design:
         return {encoder.variable.label: encoder for encoder in encoders}
 
     @property
+    def _own_encoders(self) -> list[Encoder]:
+        return [each for each in self.encoders.values() if each.variable not in self.unread]
+
+    @property
     def factors(self) -> tuple[str, ...]:
         """The columns that can take only their fitted levels."""
         in_terms = _columns(
             each
-            for each in self.encoders.values()
+            for each in self._own_encoders
             if isinstance(each, Factor) and each.variable.role != "numbers"
         )
         compared = [test.column for test in map(LabelTest.named, self._inputs) if test]
@@ -189,7 +200,7 @@ class Design:
     @property
     def _inputs(self) -> tuple[str, ...]:
         read = tuple(name for name in self.curve.covariates if name not in self.unread)
-        return read + self.extra_covariates + _columns(self.encoders.values())
+        return read + self.extra_covariates + _columns(self._own_encoders)
 
     def reduced(self, *, effects: bool, scatter: bool) -> Design:
         """Return the design with or without its random effects and its scatter."""
@@ -202,7 +213,8 @@ class Design:
     def covariates(self, x: Sequence[Array], values: Mapping[str, Array]) -> dict[str, Array]:
         """Return the numbers (N,) on which the curve with no random effects depends."""
         encoders = (each for block in self.fixed for each in block.encoders.values())
-        labels = [each.variable.label for each in encoders if not isinstance(each, Factor)]
+        variables = [each.variable for each in encoders if not isinstance(each, Factor)]
+        labels = [each.label for each in variables if each not in self.unread]
         labels += self.extra_covariates
         of_curve = zip(self.curve.covariates, x, strict=True)
         return {k: v for k, v in of_curve if k not in self.unread} | {k: values[k] for k in labels}
@@ -216,7 +228,9 @@ class Design:
         """
         found = [] if cautions is None else cautions
         x = [self._covariate(frame, name) for name in self.curve.covariates]
-        values = {label: encoder.read(frame, found) for label, encoder in self.encoders.items()}
+        values = {
+            label: self._variable(frame, each, found) for label, each in self.encoders.items()
+        }
         values |= {name: finite_numbers(frame, name) for name in self.extra_covariates}
         if self.correlation:
             values[TIMES] = self.correlation.read(frame)
@@ -231,6 +245,16 @@ class Design:
         values = numbers(frame[name]) if name in frame.columns else np.full(len(frame), np.nan)
         filled = np.where(np.isnan(values), self.stand_ins[name], values)
         return finite_numbers(pd.DataFrame({name: filled}, frame.index), name)
+
+    def _variable(self, frame: pd.DataFrame, encoder: Encoder, cautions: list[str]) -> Array:
+        if encoder.variable not in self.stand_ins:
+            return encoder.read(frame, cautions)
+        # The responses that read it check their own rows, and give their warnings.
+        known = np.flatnonzero(has_value(encoder, frame))
+        values = np.full(len(frame), self.stand_ins[encoder.variable])
+        if len(known):
+            values[known] = encoder.read(frame.take(known), [])
+        return values
 
     def rows(self, x: Covariates, values: Mapping[str, Array], count: int) -> Rows:
         """Return ``count`` rows from what `read` gave."""
@@ -263,15 +287,34 @@ class Design:
         )
 
 
-def _stand_ins(spec: Specification, frame: pd.DataFrame) -> dict[str, float]:
-    """Return a usual value of each covariate that some of several responses do without."""
-    partly_read = [
-        name
-        for name in spec.curve.covariates
-        if any(name not in part.covariates for part in spec.parts)
+def _rows_that_read(spec: Specification, variable: Variable, frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of the responses in whose terms a variable stands."""
+    if spec.several is None:
+        return frame
+    return frame[np.isin(spec.several.numbers(frame), _readers(spec, variable))]
+
+
+def _readers(spec: Specification, variable: Variable) -> list[int]:
+    return [
+        number
+        for number, part in enumerate(spec.parts)
+        if any(each.label == variable.label for each in part.own_variables)
     ]
-    known = {name: pd.Series(numbers(frame[name])).dropna() for name in partly_read}
-    return {k: float(v.quantile(0.5, "lower")) if len(v) else 0.0 for k, v in known.items()}
+
+
+def _stand_ins(
+    spec: Specification, encoders: Mapping[str, Encoder], frame: pd.DataFrame
+) -> dict[str | Variable, float]:
+    """Return the median of each covariate and variable that some response does without."""
+    known: dict[str | Variable, Array] = {}
+    for name in spec.curve.covariates:
+        if any(name not in part.covariates for part in spec.parts):
+            known[name] = pd.Series(numbers(frame[name])).dropna().to_numpy()
+    for encoder in encoders.values():
+        if len(_readers(spec, encoder.variable)) < len(spec.parts):
+            rows = _rows_that_read(spec, encoder.variable, frame)
+            known[encoder.variable] = encoder.read(rows, [])
+    return {key: np.quantile(values, 0.5, method="lower") for key, values in known.items()}
 
 
 def _columns(encoders: Iterable[Encoder]) -> tuple[str, ...]:

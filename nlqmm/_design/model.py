@@ -1,7 +1,7 @@
 """A model: a specification joined to its data, with the labels that the problem lacks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
@@ -24,9 +24,11 @@ from nlqmm._design.measurement.intervals import response_intervals
 from nlqmm._design.measurement.rounding import is_coarse
 from nlqmm._design.parameters import part_of
 from nlqmm._design.response import BackTransform
+from nlqmm._design.terms.encoders import has_value
 from nlqmm._design.terms.formulaic_compat import term_variables
 from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
 from nlqmm._formula.parser import source_column
+from nlqmm._messages import listing
 from nlqmm._typing import Array, Indices
 
 
@@ -117,6 +119,18 @@ class BuiltModel(Assembly):
         x, values = design.read(frame)
         return design.rows(dosed.covariates(x, complete), values, len(frame))
 
+    def has_value(self, frame: pd.DataFrame, name: str) -> Array:
+        """Mark the rows in which a predictor is not blank, and has no level that the fit lacks.
+
+        With several responses, a fitted row may have no value of what only another one reads.
+        """
+        marks = [
+            has_value(encoder, frame)
+            for encoder in self.design.encoders.values()
+            if encoder.variable.argument.columns == (name,)
+        ]
+        return np.all([levels_of(frame[name])[0] >= 0, *marks], axis=0)
+
     def check_range(self, frame: pd.DataFrame) -> None:
         """Warn of rows that lie beyond the fitted values by more than half of their range."""
         for name, (low, high) in self._ranges.items():
@@ -132,7 +146,7 @@ class BuiltModel(Assembly):
     @cached_property
     def _ranges(self) -> dict[str, tuple[float, float]]:
         # A spline has a warning of its own.
-        splines = [each for each in self.spec.variables if each.function == "bs"]
+        splines = [each for each in self.spec.own_variables if each.function == "bs"]
         own = {name for each in splines for name in each.argument.columns}
         if self.doses is not None:
             own.update(self.doses.regimen_covariates)
@@ -166,11 +180,13 @@ class BuiltModel(Assembly):
         return y, sides
 
     def measurements(self, dosed: Dosed) -> tuple[Problem, Array]:
-        """Return the complete rows of a frame, each as a cluster, and which they are (n,)."""
+        """Return the complete rows of ``given=``, each as a cluster, and which they are (n,)."""
         y, sides = self.responses(dosed.frame, need_limits=True)
         new = self.encode(dosed, effects=True, scatter=True)
         self.check_range(dosed.frame)
         kept = new.complete & ~np.isnan(y)
+        for text in self.given_cautions(dosed, dosed.observation & ~np.isnan(y) & ~kept):
+            warn(text, DataWarning)
         rows = new.rows.at(np.flatnonzero(kept[new.complete]))
         frame, y, sides = dosed.frame[kept], y[kept], sides[kept]
         problem = Problem(
@@ -184,6 +200,19 @@ class BuiltModel(Assembly):
             intervals=self.intervals(frame, y, sides),
         )
         return problem, kept
+
+    def given_cautions(self, dosed: Dosed, unused: Array) -> Iterator[str]:
+        """Say why some measured rows of ``given=`` are ``unused``."""
+        if not unused.any():
+            return
+        frame = dosed.frame
+        needed = [name for name in self.spec.roles.names if name in frame.columns]
+        blank = [name for name in needed if (levels_of(frame[name])[0][unused] < 0).any()]
+        why = f"{listing(blank)} is missing" if blank else "the model cannot read the row"
+        yield (
+            f"A measurement in given= is not used, in {name_rows(frame.index, unused)}, because "
+            f"{why} there."
+        )
 
     def intervals(self, frame: pd.DataFrame, y: Array, sides: Array) -> Array | None:
         """Return the ends (n, 2) of complete rows' responses, as in `Problem.intervals`."""

@@ -62,7 +62,8 @@ class Specification:
     ``far_limits`` is the column that bounds censored values from their other side, if there is one.
 
     A joint model has ``several`` responses, and no errors of its own. Each of those has the joint
-    ``curve``, of which its ``own_curve`` is the branch that it takes.
+    ``curve``, of which its ``own_curve`` is the branch that it takes. That branch leaves the
+    ``unused_parameters`` to the other responses.
     """
 
     formula: str
@@ -80,6 +81,7 @@ class Specification:
     far_limits: str | None = None
     several: Several | None = None
     own_curve: Curve | None = None
+    unused_parameters: frozenset[str] = frozenset()
 
     @property
     def parts(self) -> tuple[Specification, ...]:
@@ -132,7 +134,16 @@ class Specification:
     @cached_property
     def variables(self) -> tuple[Variable, ...]:
         """The distinct variables of all the terms."""
-        terms = [*self.fixed.values(), *self.random.values(), *self.outer.values()]
+        return self._variables_without(frozenset())
+
+    @cached_property
+    def own_variables(self) -> tuple[Variable, ...]:
+        """Those variables, without the ones that only another response reads."""
+        return self._variables_without(self.unused_parameters)
+
+    def _variables_without(self, parameters: frozenset[str]) -> tuple[Variable, ...]:
+        sides = self.fixed, self.random, self.outer
+        terms = [each for side in sides for name, each in side.items() if name not in parameters]
         terms += [self.scatter] if self.scatter else []
         variables = [v for each in terms for v in each.all_variables]
         variables += [v for call in self.variance for v in call.variables]
@@ -141,7 +152,7 @@ class Specification:
     @cached_property
     def predictors(self) -> frozenset[str]:
         """The columns on the right side, and in terms."""
-        in_terms = (name for variable in self.variables for name in variable.argument.columns)
+        in_terms = (name for variable in self.own_variables for name in variable.argument.columns)
         return frozenset(map(source_column, (*self.covariates, *in_terms)))
 
     @cached_property
@@ -201,7 +212,7 @@ class Specification:
             "labels": list(self.levels[-1]) if self.levels else [],
             "either": [],
         }
-        for variable in self.variables:
+        for variable in self.own_variables:
             roles[variable.role] += variable.argument.columns
         roles["numbers"] += [name for name in (weights, censored) if isinstance(name, str)]
         if self.correlation and self.correlation.time:

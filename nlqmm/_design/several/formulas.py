@@ -16,6 +16,7 @@ from nlqmm._design.terms.variables import ColumnExpression
 from nlqmm._errors import FormulaError, SpecificationError
 from nlqmm._formula.clauses import Effects, column_name
 from nlqmm._formula.parser import split_formula
+from nlqmm._formula.tree import Node
 from nlqmm._messages import fold, listing, nearest
 
 MAX_RESPONSES = 20
@@ -56,6 +57,15 @@ def joint_formula(formulas: Mapping[str, str], key_column: str) -> str:
     return f"`{MEASUREMENT}` ~ {tests}{last}{')' * len(others)}"
 
 
+def _branches(joint: Specification, count: int) -> list[Node]:
+    """Return each response's part of the tree of a `joint_formula`."""
+    found, rest = [], joint.curve.tree
+    for _ in range(count - 1):
+        _, own, rest = rest.args
+        found.append(own)
+    return [*found, rest]
+
+
 def read_model(
     formulas: str | Mapping[Any, Any],
     frame: pd.DataFrame,
@@ -85,7 +95,7 @@ def read_model(
     )
     by_key = {name: _for_each_key(name, options.get(name), formulas) for name in _BY_KEY}
     parts = {}
-    for key, text in formulas.items():
+    for (key, text), branch in zip(formulas.items(), _branches(joint, len(formulas)), strict=True):
         left, right = split_formula(text)
         own = arguments.error_options({k: v[key] for k, v in by_key.items()}, joint.levels)
         part = replace(
@@ -94,6 +104,7 @@ def read_model(
             response=ColumnExpression.parse(left),
             arguments=joint.arguments | own,
             own_curve=part_of(joint.curve, right),
+            unused_parameters=frozenset(joint.curve.parameters) - branch.names,
         )
         parts[key] = arguments.checked(part, frame)
     _check_parts(parts, wide, frame)

@@ -19,8 +19,9 @@ from nlqmm._design.model import BuiltModel, NewRows
 from nlqmm._design.response import BackTransform
 from nlqmm._design.several.formulas import ADDED_KEYS
 from nlqmm._design.several.stacking import check_keys, stacked, with_measurements
+from nlqmm._design.several.unread import unread_measurements
 from nlqmm._design.specification import Several, Specification
-from nlqmm._errors import DataError, SpecificationError
+from nlqmm._errors import SpecificationError
 from nlqmm._messages import listing, nearest
 from nlqmm._typing import Array, Indices
 
@@ -80,11 +81,7 @@ class JointModel(BuiltModel):
         numbers = several.numbers(joint.data)[joint.order]
         self._views: dict[str, ResponseView] = {}
         for number, (key, part) in enumerate(parts.items()):
-            if not len(rows := np.flatnonzero(numbers == number)):
-                raise DataError(
-                    f"Every row of the response {key!r} has a missing value. Its rows need its "
-                    "own columns, and every column in fixed= and random=."
-                )
+            rows = np.flatnonzero(numbers == number)
             self._views[key] = ResponseView(assemble_part(part, joint, rows), key, joint, rows)
         views = self._views.values()
         cautions = dict.fromkeys([*joint.cautions, *(t for view in views for t in view.cautions)])
@@ -174,6 +171,13 @@ class JointModel(BuiltModel):
             if measured[number] or not any(measured):
                 y[at], sides[at] = view.responses(frame.take(at), need_limits=need_limits)
         return y, sides
+
+    def given_cautions(self, dosed: Dosed, unused: Array) -> Iterator[str]:
+        """Also name the measurements that no response reads."""
+        frame, numbers = dosed.frame, self.response_numbers(dosed.frame)
+        for number, view in enumerate(self._views.values()):
+            yield from view.given_cautions(dosed, unused & (numbers == number))
+        yield from unread_measurements(self.spec, frame, dosed.observation, self.table.columns)
 
     def intervals(self, frame: pd.DataFrame, y: Array, sides: Array) -> Array | None:
         """Return the ends (n, 2) of complete rows, which are equal where a response is exact."""

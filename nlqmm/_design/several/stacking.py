@@ -29,7 +29,7 @@ def stacked(spec: Specification, frame: pd.DataFrame, *, measured: bool) -> pd.D
         names = [part.measured for part in several.parts.values()]
         if len(set(names)) < len(names):
             column(frame, several.column, "It says which response each row holds. ")
-        wanted = np.column_stack([_has_value(frame, name) for name in names])
+        wanted = np.column_stack([is_filled(frame, name) for name in names])
     wanted[_doses_and_resets(spec, frame)] = False
     wanted[~wanted.any(axis=1), 0] = True
     rows, numbers = np.nonzero(wanted)
@@ -61,11 +61,11 @@ def check_keys(spec: Specification, frame: pd.DataFrame) -> None:
     found = f"The values of {several.column!r} are {listing(_among(labels, codes[samples]))}."
     for number, (key, part) in enumerate(several.parts.items()):
         own = samples & (numbers == number)
-        if several.wide and not (own & _has_value(frame, part.measured)).any():
+        if several.wide and not (own & is_filled(frame, part.measured)).any():
             raise DataError(f"The response {key!r} has no value in its column, {part.measured!r}.")
         if not own.any():
             raise DataError(f"No row has the response {key!r}. {found}")
-    has_value = np.any([_has_value(frame, name) for name in spec.measured_columns], axis=0)
+    has_value = np.any([is_filled(frame, name) for name in spec.measured_columns], axis=0)
     if has_events(spec):
         table = EventTable(frame)
         has_value &= (table.loose_numbers("EVID") == 0) & (table.loose_numbers("MDV") == 0)
@@ -86,7 +86,7 @@ def _several(spec: Specification) -> Several:
     return spec.several
 
 
-def _has_value(frame: pd.DataFrame, name: str) -> Array:
+def is_filled(frame: pd.DataFrame, name: str) -> Array:
     """Mark the cells that are not blank. Whether they hold numbers is checked later."""
     if name not in frame.columns:
         return np.zeros(len(frame), dtype=bool)

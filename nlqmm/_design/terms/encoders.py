@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nlqmm._data.columns import numbers
 from nlqmm._data.frames import name_rows
-from nlqmm._data.labels import is_factor, levels_of, match, show
+from nlqmm._data.labels import codes_among, is_factor, levels_of, match, show
 from nlqmm._design.terms.baselines import order_levels
 from nlqmm._design.terms.formulaic_compat import transform
 from nlqmm._design.terms.variables import Variable
@@ -125,6 +126,17 @@ class Numeric:
 
 
 Encoder = Factor | Numeric
+
+
+def has_value(encoder: Encoder, frame: pd.DataFrame) -> Array:
+    """Mark the rows in which a variable is not blank, and has one of its levels if it has any."""
+    argument = encoder.variable.argument
+    if not all(name in frame.columns for name in argument.columns):
+        return np.zeros(len(frame), dtype=bool)
+    if isinstance(encoder, Factor):
+        labels = pd.Series(argument.at(frame)) if argument.curve else frame[argument.text]
+        return codes_among(labels, encoder.levels) >= 0
+    return ~np.isnan([numbers(frame[name]) for name in argument.columns]).any(axis=0)
 
 
 def learn(
