@@ -131,6 +131,11 @@ class BuiltModel(Assembly):
         ]
         return np.all([levels_of(frame[name])[0] >= 0, *marks], axis=0)
 
+    def rows_that_read(self, name: str) -> Array:
+        """Mark the rows of ``data`` whose response reads a column: all, unless only some do."""
+        readers = [k for k, part in enumerate(self.spec.parts) if name in part.roles.names]
+        return np.isin(self.response_numbers(self.data), readers) | (not readers)
+
     def check_range(self, frame: pd.DataFrame) -> None:
         """Warn of rows that lie beyond the fitted values by more than half of their range."""
         for name, (low, high) in self._ranges.items():
