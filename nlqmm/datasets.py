@@ -1,4 +1,4 @@
-"""Classic data sets for nonlinear mixed models, with the column names that they have in R."""
+"""Classic data sets, with the column names that they have in R, and one simulated trial."""
 
 from pathlib import Path
 
@@ -25,6 +25,7 @@ _FACTORS: dict[str, dict[str, list[str] | None]] = {
     "chickweight": {"Chick": None, "Diet": None},
     "ovary": {"Mare": None},
     "dialyzer": {"Subject": None, "QB": None},
+    "urate": {"ID": None, "Arm": ["placebo", "100 mg", "400 mg"]},
 }
 
 

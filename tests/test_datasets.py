@@ -1,3 +1,7 @@
+import runpy
+from pathlib import Path
+
+import pandas as pd
 import pytest
 
 import nlqmm
@@ -20,7 +24,7 @@ SETS = {
 
 
 def test_names():
-    assert datasets.names() == list(SETS)
+    assert datasets.names() == [*SETS, "urate"]
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -49,7 +53,16 @@ def test_levels_are_in_r_order(name, column, levels):
     assert list(datasets.load(name)[column].cat.categories) == levels
 
 
-@pytest.mark.parametrize("name", SETS)
+def test_the_simulated_trial_is_what_its_script_makes():
+    script = runpy.run_path(str(Path(__file__).parents[1] / "datasets/simulate_urate.py"))
+    data = datasets.load("urate")
+    assert list(data.Arm.cat.categories) == list(script["ARMS"])
+    pd.testing.assert_frame_equal(
+        data, script["trial"](), check_dtype=False, check_categorical=False
+    )
+
+
+@pytest.mark.parametrize("name", datasets.names())
 def test_description_covers_every_column(name):
     text = datasets.describe(name)
     assert all(f"`{column}`" in text for column in datasets.load(name))
