@@ -150,21 +150,22 @@ def _heading(results: Sequence[FitView], alpha: float) -> CellTable:
         for a, b in zip_longest(_labelled(left), _labelled(right), fillvalue=[Cell(), Cell()])
     ]
 
-    inference = []
-    for label, texts in {
-        "Std. Errors": [wording.errors_source(res) for res in results],
-        "Inference": [
-            f"t tests on {short(res.df_inference)} degrees of freedom; "
-            f"{confidence(alpha)} {res.interval} intervals"
-            for res in results
-        ],
-    }.items():
-        inference += _listed(label, _by_level(results, [[text] for text in texts]))
+    df = _common_df(results)
+    tests = f"t tests on {'their own' if df is None else short(df)} degrees of freedom"
+    sources = _by_level(results, [[wording.errors_source(res)] for res in results])
+    inference = _listed("Std. Errors", sources)
+    inference += _listed("Inference", [f"{tests}; {confidence(alpha)} {first.interval} intervals"])
     prose = _labelled({label: Cell(text) for label, text in about.items() if text})
     prose[:0] = _listed("Formula", wording.formulas(first)) + _listed(
         "Equations", wording.equations(first)
     )
     return CellTable("lrlr", [prose, pairs, inference], title=f"{wording.title(first)} Results")
+
+
+def _common_df(results: Sequence[FitView]) -> float | None:
+    """Return the degrees of freedom, unless the coefficients differ in them."""
+    distinct = np.unique([res.sampling.each_df for res in results])
+    return float(distinct[0]) if len(distinct) == 1 else None
 
 
 def _responses(responses: Sequence[ResponseFit]) -> CellTable:
@@ -216,16 +217,20 @@ def _coefficients(results: Sequence[FitView], alpha: float, style: Style) -> Cel
     names, blocks = kept_coefficients(results, style), []
     sides = {"lower": f"[{short(alpha / 2)}", "upper": f"{short(1 - alpha / 2)}]"}
     sides = {} if style.intervals is False else sides
+    own_df = _common_df(results) is None
     for res in results:
         params, se, t, p, ends = res.params, res.bse, res.tvalues, res.pvalues, res.conf_int(alpha)
+        df = dict(zip(res.model.fixed_names, res.sampling.each_df, strict=True))
         rows = _subheading(res, results)
         for name in names:
             texts = [style.number(params[name], se=se[name]), style.number(se[name])]
+            texts += [f"{df[name]:.1f}"] * own_df
             texts += [style.number(t[name], 3), probability(p[name])]
             texts += [style.number(ends.at[name, side], se=se[name]) for side in sides]
             rows.append([Cell(name), *map(numeric, texts)])
         blocks.append(rows)
-    header = [Cell(text) for text in ("", "coef", "std err", "t", "P>|t|", *sides.values())]
+    texts = ["", "coef", "std err", *["df"] * own_df, "t", "P>|t|", *sides.values()]
+    header = [Cell(text) for text in texts]
     return CellTable("l" + "r" * (len(header) - 1), blocks, header, "Fixed Effects")
 
 

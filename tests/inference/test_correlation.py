@@ -9,8 +9,6 @@ from regimens import study
 from scipy import stats
 
 import nlqmm
-from nlqmm._core.conventions import CURRENT
-from nlqmm._inference.centiles.distribution import VarianceInflation
 from nlqmm._inference.prediction.autocorrelation import autocorrelation
 from nlqmm._inference.prediction.full_model import FullModel
 from nlqmm._inference.prediction.linearised import normal_limits
@@ -66,9 +64,7 @@ def test_forecasts_before_between_and_after_the_rows_equal_dense_matrices(result
     times = np.array([given.t.min() - 1, 12.0, given.t.iloc[0], 18.0, given.t.max() + 1])
     new, view = pd.DataFrame({"t": times, "when": times}), results[0.5]._view
     found, full = results.forecast(new, given=given), view.fit.estimate.full
-    widened = VarianceInflation(view.model.problem, full.beta, CURRENT)(
-        FullModel.of(view.model.problem, full)
-    )
+    widened = view.analysis.inflation(FullModel.of(view.model.problem, full))
     rows = view.model.encode(pd.concat([given, new]), effects=True, scatter=True).rows
     for tau in TAUS:
         on = new.assign(y=found[tau])

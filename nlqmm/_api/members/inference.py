@@ -115,7 +115,8 @@ class Inference(Results, Generic[Column]):
         Returns
         -------
         Table
-            With columns term, tau, estimate, se, tvalue, pvalue, lower and upper.
+            With columns term, tau, estimate, se, tvalue, pvalue, lower and upper. With several
+            responses, this table and those of `t_test` and `derived` end in a column df.
         """
         alpha, kind = check_alpha(alpha), self._views[0].interval_kind(kind)
         tables = []
@@ -170,7 +171,8 @@ class Inference(Results, Generic[Column]):
         -----
         With Wald's statistic W for r hypotheses and d = `Result.df_inference`, a model-based test
         refers W / r to F(r, d). The bootstrap's covariance is itself estimated from the clusters,
-        so its test is Hotelling's, which refers W (d - r + 1) / (r d) to F(r, d - r + 1).
+        so its test is Hotelling's, which refers W (d - r + 1) / (r d) to F(r, d - r + 1). With
+        several responses, d is the fewest that any combination of the hypotheses has.
         """
         read, tests = read_hypotheses(hypotheses, self._model.fixed_names), []
         for view in self._views:

@@ -62,12 +62,15 @@ class OneLevel:
         return self._view.boot
 
     @property
-    def df_inference(self) -> float:
+    def df_inference(self) -> float | Any:
         """Degrees of freedom of the t distribution in tests and intervals.
 
         For the bootstrap it is M - 1 for M clusters, M - H with H strata, or N - p when there is no
         group. The model-based errors of ``nls`` have N - p, and those of ``nlme``
         N - M - p + 1.
+
+        With several responses it is a Series, with an entry for each coefficient. A coefficient has
+        those of the response that it rests on, or a number between if it rests on several.
         """
         return self._view.df_inference
 

@@ -6,55 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from nlqmm._core.conventions import Conventions
-from nlqmm._core.problem import Problem
 from nlqmm._inference.bootstrap.progress import advance
-from nlqmm._inference.bootstrap.units import weight_unit
 from nlqmm._inference.centiles.adjustment import Adjustment, interpolate
 from nlqmm._inference.centiles.covariates import CovariateValues
 from nlqmm._inference.centiles.interpolation import SCORES, tables
-from nlqmm._inference.notes.leverage import shared_coefficients
-from nlqmm._inference.notes.responses import clusters_with_effect, coefficients_by_response
 from nlqmm._inference.prediction.full_model import FullModel
 from nlqmm._inference.prediction.learning import Learnt
 from nlqmm._inference.prediction.mixture import Mixtures, mixtures, population, quantiles
 from nlqmm._inference.prediction.targets import Targets
 from nlqmm._typing import Array, Indices
-
-
-class VarianceInflation:
-    """Allows for the error of the estimates, as a normal prediction interval does.
-
-    With n₀ coefficients estimated from n units, a new unit's distance from the fit has (n + n₀) /
-    (n − n₀) times the variance that maximum likelihood gives. That is applied to each effect, with
-    its clusters and the coefficients that it could stand in for, and to the rows' scatter.
-    """
-
-    def __init__(self, problem: Problem, beta: Array, conventions: Conventions) -> None:
-        outer = np.zeros(problem.q, bool) if problem.nesting is None else problem.nesting.outer
-        if conventions.weighted_inflation:
-            weights = problem.weights * weight_unit(problem)
-            shared = shared_coefficients(problem, beta)
-        else:
-            weights, first = np.ones(len(problem.sizes)), problem.offsets[problem.cluster]
-            between = [(block == block[first]).all(axis=0).sum() for block in problem.fixed]
-            shared = np.where(outer, 1, np.repeat(between, [g.shape[1] for g in problem.random]))
-        clusters = weights[:, None] * clusters_with_effect(problem, beta)
-        units = np.maximum.reduceat(clusters, np.unique(problem.unit, return_index=True)[1])
-        self._effects = _inflation(np.where(outer, units.sum(axis=0), clusters.sum(axis=0)), shared)
-        rows = np.bincount(problem.response_numbers, weights[problem.cluster], problem.n_responses)
-        self._scatter = _inflation(rows, coefficients_by_response(problem, beta))
-
-    def __call__(self, model: FullModel) -> FullModel:
-        """Return the model with wider effects and errors."""
-        return model.widened(self._effects, self._scatter)
-
-
-def _inflation(n: Array, n0: Array) -> Array:
-    """Return the factor for an SD."""
-    n = np.where(n > 0, n, 1.0)
-    n0 = np.minimum(n0, n / 2)
-    return np.sqrt((n + n0) / (n - n0))
 
 
 class Distribution(NamedTuple):

@@ -150,7 +150,7 @@ class Estimand:
             testable = np.isfinite(sampling.t_test()[0])
             groups = [np.arange(len(testable))] if self.adjust == "none" else self.families
             groups = [rows[testable[rows]] for rows in groups if testable[rows].any()]
-            found.append([(rows, Family(_part(sampling, rows), self.adjust)) for rows in groups])
+            found.append([(rows, Family(sampling.part(rows), self.adjust)) for rows in groups])
         return found
 
     @cached_property
@@ -264,11 +264,5 @@ def _error_notes(level: Level, names: Sequence[str]) -> Iterator[Note]:
             EstimateWarning,
         )
     if len(drawn := np.flatnonzero(np.isfinite(sampling.sample).any(axis=0) & ~unknown)):
-        own = _part(sampling if level.link is None else level.link.sampling, drawn)
+        own = (sampling if level.link is None else level.link.sampling).part(drawn)
         yield from sampling_notes(own, [f"({names[at]})" for at in drawn.tolist()])
-
-
-def _part(sampling: SamplingDistribution, rows: Indices) -> SamplingDistribution:
-    """Return the distribution of some estimates, all of which have standard errors."""
-    estimate, sample = sampling.estimate[rows], sampling.sample[:, rows]
-    return SamplingDistribution(estimate, sampling.df, sample, sampling.resampled, sampling.robust)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlqmm._core.problem import Problem
-from nlqmm._estimation.estimators.nlme import standardise
+from nlqmm._inference.intervals.linearisation import Linearisation, cross_products
 from nlqmm._inference.results.view import FitView
 from nlqmm._typing import Array, Indices
 
@@ -28,74 +28,43 @@ class Correction(NamedTuple):
     df: Array
 
 
-class LinearModel:
-    """A fit's model, linearised in β and in the effects, with normal errors.
-
-    Its ``x`` (N, p) is whitened by each cluster's own covariance, and stands in coordinates γ whose
-    information matrix is the identity, with β = ``root`` γ.
-
-    Attributes
-    ----------
-    steps : (p,) array
-        For each coefficient, a change that is small against the noise in the data.
-    """
+class LinearModel(Linearisation):
+    """The linearisation of the fit in a ``view``, with the corrections that follow from it."""
 
     def __init__(self, view: FitView) -> None:
-        self.view = view
-        self.problem = problem = view.model.problem
-        estimate = view.fit.estimate.full_model
-        with np.errstate(all="ignore"):
-            fitted, x, z = problem.linearise(estimate.beta, estimate.effects[problem.cluster])
-            columns = np.hstack([x, z])
-            for part in problem.by_response:
-                own = columns[part.rows]
-                if view.tau is None:
-                    columns[part.rows] = standardise(part.problem, estimate.of_response(part), own)
-                else:
-                    sd = np.std(part.problem.y - fitted[part.rows])
-                    columns[part.rows] = own / max(sd, part.problem.resolution)
-        columns = np.where(np.isfinite(columns), columns, 0.0)
-
-        self.outer = np.zeros(problem.q, bool) if problem.nesting is None else problem.nesting.outer
-        self.outer_cov = estimate.cov * np.outer(self.outer, self.outer)
-        inner_cov = estimate.cov - self.outer_cov
-        columns = _whitened(columns, columns[:, problem.p :], inner_cov, problem.cluster)
-        x, self.z = np.split(columns, [problem.p], axis=1)
-        self.unit = problem.unit[problem.cluster]
-        whole = _whitened(x, self.z, self.outer_cov, self.unit)
-        whole = whole * np.sqrt(problem.row_weights)[:, None]
-
-        length = np.linalg.norm(whole, axis=0)
-        length = np.where(length > 0, length, 1.0)
-        self.steps = 0.05 * np.minimum(1 / length, np.maximum(np.abs(estimate.beta), 1.0))
-        _, values, vectors = np.linalg.svd(np.linalg.qr(whole / length, mode="r"))
-        kept = values > 1e-9 * values[0]
-        self.root = (vectors[: len(values)][kept] / values[kept, None] / length).T
-        self.x, self._unit_x = x @ self.root, whole @ self.root
+        super().__init__(view.model.problem, view.fit)
+        self.view, self._coefficients = view, view.sampling
 
     def correction(self, gradients: Array) -> Correction:
         """Return the corrections (k,) of single estimates, from their gradients (k, p) in β."""
-        directions = np.nan_to_num(gradients) @ self.root
+        gradients, sources = np.nan_to_num(gradients), self._coefficients.sources
+        directions = gradients @ self.root
         length = np.linalg.norm(directions, axis=1, keepdims=True)
-        return self._corrected((directions / np.where(length > 0, length, 1.0))[:, None])
+        most = self._most_df if sources is None else sources.derived(gradients).df
+        return self._corrected((directions / np.where(length > 0, length, 1.0))[:, None], most)
 
     def joint_correction(self, matrix: Array) -> Correction:
         """Return the one correction (1,) of a joint test of the rows of a matrix (r, p)."""
-        return self._corrected(np.linalg.qr((matrix @ self.root).T)[0].T[None])
+        sources = self._coefficients.sources
+        most = self._most_df if sources is None else sources.derived(matrix).joint_df
+        return self._corrected(np.linalg.qr((matrix @ self.root).T)[0].T[None], most)
 
-    def _corrected(self, tests: Array) -> Correction:
+    @property
+    def _most_df(self) -> float:
+        """The most degrees of freedom that an estimate can have, with one response."""
+        if self.view.analysis.model_based and self.problem.q:
+            return self.problem.total - self.problem.p
+        return self._coefficients.joint_df
+
+    def _corrected(self, tests: Array, most: float | Array) -> Correction:
         """Correct k tests, each of r orthonormal directions in γ, (k, r, p)."""
-        analysis = self.view.analysis
         with np.errstate(all="ignore"):
-            if not analysis.model_based:
+            if not self.view.analysis.model_based:
                 inflation, df = self._of_bootstrap(tests)
             elif self.problem.q:
                 inflation, df = self._variances.correction(tests)
             else:
                 inflation, df = np.ones(len(tests)), np.full(len(tests), np.inf)
-        most = self.problem.total - self.problem.p
-        if not analysis.model_based or not self.problem.q:
-            most = self.view.df_inference
         return Correction(np.fmax(inflation, 1.0), np.fmax(np.fmin(df, most), 1.0))
 
     @cached_property
@@ -134,7 +103,7 @@ class LinearModel:
         roots, owners, squares = [], [], []
         for size in np.unique(sizes):
             units = np.flatnonzero(sizes == size)
-            blocks = self._unit_x[firsts[units, None] + np.arange(size)]
+            blocks = self.unit_x[firsts[units, None] + np.arange(size)]
             _, values, vectors = np.linalg.svd(blocks, full_matrices=False)
             kept = values >= 1e-3 * values[:, :1]
             roots.append(values[kept, None] * vectors[kept])
@@ -164,7 +133,7 @@ class _VarianceParameters:
     X'V⁻¹V_kV⁻¹V_lV⁻¹X. The last parameter scales the whole of V.
     """
 
-    def __init__(self, model: LinearModel) -> None:
+    def __init__(self, model: Linearisation) -> None:
         problem = model.problem
         basis = problem.form.basis + problem.form.basis.transpose(0, 2, 1)
         is_outer = np.array([each[model.outer].any() for each in basis])
@@ -172,8 +141,8 @@ class _VarianceParameters:
 
         # Z'V⁻¹Z between clusters i and j of one group is zz_i − zz_i·shrink·zz_j if i = j, and else
         # that without its first term. With one level of clusters, shrink is zero.
-        zz = _products(model.z, model.z, problem.offsets)
-        zx = _products(model.z, model.x, problem.offsets)
+        zz = cross_products(model.z, model.z, problem.offsets)
+        zx = cross_products(model.z, model.x, problem.offsets)
         eye = np.eye(problem.q)
         shrink = model.outer_cov @ np.linalg.inv(eye + problem.over_unit(zz) @ model.outer_cov)
 
@@ -244,24 +213,3 @@ def _squared_products(rows: Array, unit: Indices, weights: Array) -> Array:
         products = (rows[first] * rows[first + gap]).sum(axis=-1)
         total += (2 if gap else 1) * weights[first] ** 2 @ products**2
     return total
-
-
-def _products(left: Array, right: Array, starts: Indices) -> Array:
-    """Return the cross-products (M, a, b) of columns (N, a) and (N, b), in each run of rows."""
-    return np.stack([np.add.reduceat(each[:, None] * right, starts) for each in left.T], axis=1)
-
-
-def _whitened(columns: Array, z: Array, cov: Array, owner: Indices) -> Array:
-    """Multiply each owner's rows of some columns by (I + ZΣZ')^(−1/2)."""
-    if not cov.any():
-        return columns
-    sd = np.sqrt(np.diag(cov))
-    unit = np.where(sd > 0, sd, 1.0)
-    values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
-    z = z @ (sd[:, None] * vectors * np.sqrt(values.clip(0)))
-    starts = np.flatnonzero(np.diff(owner, prepend=-1))
-    values, vectors = np.linalg.eigh(_products(z, z, starts))
-    root = np.sqrt(1 + values.clip(0))
-    middle = vectors / (root * (1 + root))[:, None] @ vectors.transpose(0, 2, 1)
-    removed = middle @ _products(z, columns, starts)
-    return columns - sum(each[:, None] * removed[owner, a] for a, each in enumerate(z.T))

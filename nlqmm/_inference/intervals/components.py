@@ -45,9 +45,8 @@ def component_table(
     table = np.column_stack([sampling.estimate, *sampling.interval(alpha, kind)])
     with np.errstate(all="ignore"):
         if kind == "t":
-            squares = replace(
-                sampling, estimate=sampling.estimate[:q] ** 2, sample=sampling.sample[:, :q] ** 2
-            )
+            sds = sampling.part(np.arange(q))
+            squares = replace(sds, estimate=sds.estimate**2, sample=sds.sample**2)
             table[:q, 1:] = np.sqrt(_variance_interval(squares, alpha).clip(0))
         table[q : q + n_pairs] = table[q : q + n_pairs].clip(-1, 1)
         table = table.clip(
@@ -59,7 +58,8 @@ def component_table(
 def serial_table(
     extra: Mapping[str, float],
     draws: Mapping[str, Array],
-    like: SamplingDistribution,
+    df: float,
+    robust: bool,
     alpha: float,
     kind: str,
 ) -> dict[str, Array]:
@@ -69,7 +69,7 @@ def serial_table(
         for name in (name for name in extra if name in _SERIAL):
             there, back = _SERIAL[name]
             estimate, sample = there(np.array([extra[name]])), there(draws[name])[:, None]
-            own = SamplingDistribution(estimate, like.df, sample, True, like.robust)
+            own = SamplingDistribution(estimate, df, sample, True, robust)
             found[name] = np.append(extra[name], back(np.ravel(own.interval(alpha, kind))))
         if {"range", "phi"} <= found.keys():  # corCAR1 has one parameter, under two names
             found["phi"] = np.exp(-1 / found["range"])
@@ -98,10 +98,10 @@ def _variance_interval(sampling: SamplingDistribution, alpha: float) -> Array:
     is the variance plus c. The standard error gives w. It is noisy with few clusters, so w is kept
     at least as large as the variance itself.
     """
-    v, df = sampling.estimate, sampling.df
+    v, df = sampling.estimate, sampling.each_df
     if len(sampling.sample) < 2:
         return np.full((len(v), 2), np.nan)
     bias = (v - (np.median if sampling.robust else np.mean)(sampling.sample, axis=0)).clip(0)
     w = np.maximum(sampling.se * np.sqrt((df + 1) / 2), v)
-    ratios = df / special.chdtri(df, np.array([alpha / 2, 1 - alpha / 2]))
-    return np.outer(w + bias, ratios) - (w - v)[:, None]
+    ratios = df[:, None] / special.chdtri(df[:, None], np.array([alpha / 2, 1 - alpha / 2]))
+    return (w + bias)[:, None] * ratios - (w - v)[:, None]

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from nlqmm._typing import Array
+from nlqmm._inference.intervals.sources import VarianceSources
+from nlqmm._typing import Array, Indices
 
 INTERVALS = ("t", "percentile", "basic")
 DEFAULT_INTERVAL = "t"
@@ -26,8 +27,8 @@ class SamplingDistribution:
     Attributes
     ----------
     estimate : (k,) array
-    df : float
-        Degrees of freedom of t.
+    df : float or (k,) array
+        Degrees of freedom of t. With several responses, each estimate has its own.
     sample : (B, k) array
         Bootstrap draws, in which values that are not finite are left out column by column. If
         ``resampled`` is false, a matrix S such that SᵀS is the model-based covariance.
@@ -41,16 +42,19 @@ class SamplingDistribution:
         The lowest and highest possible value of each estimate, to which intervals are cut back.
     on_bound : (k,) array of bool, or None
         The estimates that a bound holds in place. They have only a percentile interval.
+    sources : VarianceSources or None
+        With several responses, what gives any function of the estimates its degrees of freedom.
     """
 
     estimate: Array
-    df: float
+    df: float | Array
     sample: Array
     resampled: bool
     robust: bool = False
     non_estimable: Array | None = None
     bounds: Array | None = None
     on_bound: Array | None = None
+    sources: VarianceSources | None = None
 
     @classmethod
     def from_covariance(
@@ -66,6 +70,31 @@ class SamplingDistribution:
         else:
             root[:] = np.nan
         return cls(estimate, df, root, resampled=False, on_bound=on_bound)
+
+    def drawing_on(self, sources: VarianceSources | None) -> "SamplingDistribution":
+        """Give each estimate the degrees of freedom of its sources, if there are any."""
+        return self if sources is None else replace(self, df=sources.df, sources=sources)
+
+    def on_df(self, df: float | Array) -> "SamplingDistribution":
+        """Return it with degrees of freedom that have been counted in another way."""
+        return replace(self, df=df, sources=None)
+
+    def part(self, chosen: Indices) -> "SamplingDistribution":
+        """Return the draws of some estimates, all of which have standard errors."""
+        estimate, sample = self.estimate[chosen], self.sample[:, chosen]
+        return SamplingDistribution(
+            estimate, self.each_df[chosen], sample, self.resampled, self.robust
+        )
+
+    @property
+    def each_df(self) -> Array:
+        """The degrees of freedom of each estimate, (k,)."""
+        return np.broadcast_to(self.df, len(self.estimate))
+
+    @property
+    def joint_df(self) -> float:
+        """The degrees of freedom of a test of all the estimates."""
+        return np.min(self.df).item() if self.sources is None else self.sources.joint_df
 
     def linear(self, matrix: Array, offset: Array | float = 0.0) -> "SamplingDistribution":
         """Return the distribution of ``matrix @ estimate + offset``, for an (r, k) matrix."""
@@ -93,20 +122,22 @@ class SamplingDistribution:
         self, estimate: Array, sample: Array, slopes: Callable[[], Array]
     ) -> "SamplingDistribution":
         """Return the distribution of r other estimates, whose ``slopes`` in these are (r, k)."""
-        non_estimable = on_bound = None
-        if self.on_bound is not None:
-            with np.errstate(all="ignore"):
-                used = np.abs(slopes()) > 0
-            on_bound = np.asarray(used.any(axis=1) & ~used[:, ~self.on_bound].any(axis=1))
-        if self.non_estimable is not None and len(self.non_estimable):
-            with np.errstate(all="ignore"):
-                moved = self.non_estimable @ (matrix := slopes().T)
-                least = 1e-6 * np.abs(self.non_estimable) @ np.abs(matrix)
+        found = SamplingDistribution(estimate, self.df, sample, self.resampled, self.robust)
+        unseen = self.non_estimable if self._unseen.any() else None
+        if self.on_bound is None and unseen is None and self.sources is None:
+            return found  # and spare the work of finding the slopes
+        with np.errstate(all="ignore"):
+            matrix = slopes()
+            if self.on_bound is not None:
+                used = np.abs(matrix) > 0
+                held = used.any(axis=1) & ~used[:, ~self.on_bound].any(axis=1)
+                found = replace(found, on_bound=held)
+            if unseen is not None:
+                moved = unseen @ matrix.T
+                least = 1e-6 * np.abs(unseen) @ np.abs(matrix.T)
                 least += 0.01 * sample.std(axis=0) if len(sample) else 0
-                non_estimable = moved * (np.abs(moved) > least)
-        return SamplingDistribution(
-            estimate, self.df, sample, self.resampled, self.robust, non_estimable, on_bound=on_bound
-        )
+                found = replace(found, non_estimable=moved * (np.abs(moved) > least))
+            return found.drawing_on(None if self.sources is None else self.sources.derived(matrix))
 
     @cached_property
     def _unseen(self) -> Array:
@@ -184,13 +215,13 @@ class SamplingDistribution:
         so Wald's statistic is then treated as Hotelling's T². F and p are NaN when the
         covariance cannot support k restrictions.
         """
-        k = len(self.estimate)
-        df = self.df - k + 1 if self.resampled else self.df
+        k, whole = len(self.estimate), self.joint_df
+        df = whole - k + 1 if self.resampled else whole
         t, correlation = self.t_test(null)[0], self.correlation()
         usable = df > 0 and np.isfinite(t).all() and np.isfinite(correlation).all()
         if not usable or np.linalg.eigvalsh(correlation)[0] < _RANK_TOLERANCE:
             return np.nan, max(df, 0.0), np.nan
-        statistic = float(t @ np.linalg.solve(correlation, t)) / k * df / self.df
+        statistic = float(t @ np.linalg.solve(correlation, t)) / k * df / whole
         return statistic, df, float(special.fdtrc(k, df, statistic))
 
     @property

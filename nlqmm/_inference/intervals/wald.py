@@ -1,7 +1,7 @@
 """The joint test of several linear hypotheses."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -65,7 +65,7 @@ def joint_tests(
     """Test that each matrix times the estimate is zero, perhaps on its own degrees of freedom."""
     contrasts = [sampling.linear(matrix) for matrix in matrices.values()]
     if df is not None:
-        contrasts = [replace(each, df=own) for each, own in zip(contrasts, df, strict=True)]
+        contrasts = [each.on_df(own) for each, own in zip(contrasts, df, strict=True)]
     return f_tests(contrasts, list(matrices), what)
 
 
@@ -92,11 +92,15 @@ def t_table(
     kind: str,
     null: Array | float = 0.0,
 ) -> pd.DataFrame:
-    """Return each estimate with its standard error, its t test and its interval."""
+    """Return each estimate with its standard error, its t test and its interval.
+
+    Estimates that have degrees of freedom of their own show them in a last column.
+    """
     tests, ends = sampling.t_test(null), sampling.interval(alpha, kind)
     columns = np.column_stack([sampling.estimate, sampling.se, *tests, *ends])
     names = ["estimate", "se", "tvalue", "pvalue", "lower", "upper"]
-    return pd.DataFrame(columns, list(labels), names)
+    table = pd.DataFrame(columns, list(labels), names)
+    return table if sampling.sources is None else table.assign(df=sampling.df)
 
 
 def _untestable(count: int, sampling: SamplingDistribution) -> str:
@@ -105,9 +109,9 @@ def _untestable(count: int, sampling: SamplingDistribution) -> str:
         return "They involve a coefficient that has no standard error. The result's notes say why."
     if not np.isfinite(sampling.estimate).all():
         return "They involve an estimate that does not exist."
-    if sampling.resampled and count > sampling.df:
+    if sampling.resampled and count > (most := int(sampling.joint_df)):
         return (
-            f"These clusters can support a joint test of at most {int(sampling.df)} hypotheses, "
+            f"These clusters can support a joint test of at most {most} hypotheses, "
             f"not {count}. Test fewer at a time."
         )
     return (

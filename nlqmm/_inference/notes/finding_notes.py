@@ -7,7 +7,7 @@ import numpy as np
 from nlqmm._core import findings as found
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import EstimateWarning
-from nlqmm._inference.notes.note import Note, joined
+from nlqmm._inference.notes.note import Note, for_response, joined
 
 _REMEDY = 'method="calibrated" allows for this.'
 
@@ -16,7 +16,7 @@ def finding_note(model: BuiltModel, finding: found.Finding) -> Note:
     """Return the note for one finding."""
     if finding.of:
         note = finding_note(model.of_response(finding.of), replace(finding, of=""))
-        return note._replace(text=f"For the response {finding.of!r}: {note.text}")
+        return for_response(finding.of, note)
     match finding:
         case found.Fallback(sentence):
             return Note(sentence)
@@ -60,6 +60,15 @@ def finding_note(model: BuiltModel, finding: found.Finding) -> Note:
                 "estimates may be off its maximum, and differences of that size in llf, or twice "
                 "it in AIC, mean nothing. Try fewer random effects, a larger Control(nodes=...), "
                 "or writing a parameter that must be positive as exp(...).",
+                EstimateWarning,
+            )
+        case found.Coincident(coefficients):
+            return Note(
+                f"{joined([model.fixed_names[i] for i in coefficients])} can change places in "
+                "the curve, and are estimated as equal. The data determine their mean but barely "
+                "their difference, so their standard errors mean little, and so does the way in "
+                "which any variance is split between them. That casts no doubt on the curve. "
+                "Write it with one parameter for both.",
                 EstimateWarning,
             )
         case found.Undetermined(coefficients):

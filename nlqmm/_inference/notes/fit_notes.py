@@ -7,9 +7,9 @@ from nlqmm._design.model import BuiltModel
 from nlqmm._errors import ConvergenceWarning, EstimateWarning
 from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._inference.notes.finding_notes import finding_note
+from nlqmm._inference.notes.influence import units_with_response
 from nlqmm._inference.notes.leverage import censoring_notes
 from nlqmm._inference.notes.note import Note, for_response
-from nlqmm._inference.notes.responses import units_by_response
 
 _FEW_CLUSTERS = 20
 _FEW_GROUPS = 10
@@ -71,14 +71,13 @@ def fit_notes(model: BuiltModel, fit: Fit) -> Iterator[Note]:
 def _sparse_response_notes(model: BuiltModel) -> Iterator[Note]:
     if not model.response_keys:
         return
-    counts = units_by_response(model.problem)
+    counts = units_with_response(model.problem).sum(axis=1)
     units = "rows" if model.group is None else "groups" if model.problem.nesting else "clusters"
     for key, count in zip(model.response_keys, counts, strict=True):
         if count < min(_FEW_CLUSTERS, counts.max() / 2):
             yield Note(
-                f"Only {count} {units} have the response {key!r}, so the standard errors of its "
-                "coefficients are rough. Every coefficient is tested on the degrees of freedom of "
-                "the sparsest response, which is cautious for the others."
+                f"Only {count} {units} have the response {key!r}, so the standard errors of the "
+                "coefficients that rest on it are rough."
             )
 
 

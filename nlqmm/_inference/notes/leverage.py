@@ -12,7 +12,7 @@ from nlqmm._errors import BootstrapWarning, EstimateWarning
 from nlqmm._inference.notes.note import Note, joined
 from nlqmm._typing import Array
 
-_NULL = 1e-9  # a singular value of columns of length 1
+NULL = 1e-9  # a singular value of columns of length 1
 _FEW = 0.28  # of the information on a coefficient, which each of up to three units holds
 
 
@@ -28,12 +28,12 @@ class Leverage:
         measured = counted & (problem.sides == 0)
         with np.errstate(all="ignore"):
             jacobian = problem.linearise(model.beta, model.effects[problem.cluster])[1]
-        self._scaled, size = _unit_columns(jacobian * counted[:, None])
+        self._scaled, size = unit_columns(jacobian * counted[:, None])
         # A direction then moves the rows by about their own size.
         self._size = size / np.linalg.norm(problem.y[counted])
         self._unit = problem.unit[problem.cluster][measured]
         self._basis, values, vectors = np.linalg.svd(self._scaled[measured], full_matrices=False)
-        null = values < _NULL
+        null = values < NULL
         self._basis, self._back = self._basis[:, ~null], vectors[~null] / values[~null, None]
         self._unseen = vectors[null]
 
@@ -44,7 +44,7 @@ class Leverage:
     def censored(self) -> Array:
         """Return the directions that change censored rows alone."""
         _, values, vectors = np.linalg.svd(self._scaled @ self._unseen.T, full_matrices=False)
-        return self._in_beta(vectors[values > 1e3 * _NULL] @ self._unseen)
+        return self._in_beta(vectors[values > 1e3 * NULL] @ self._unseen)
 
     def dominant(self, share: float) -> list[int]:
         """Return the units that hold at least a share of the information on some direction."""
@@ -112,26 +112,8 @@ def cluster_notes(model: BuiltModel, estimate: Estimate) -> Iterator[Note]:
         )
 
 
-def shared_coefficients(problem: Problem, beta: Array) -> Array:
-    """Count the coefficients (q,) that each random effect could stand in for, in every cluster.
-
-    For a random intercept they are the intercept and the terms that are constant within clusters.
-    """
-    with np.errstate(all="ignore"):
-        _, jacobian, slopes = problem.linearise(beta)
-    counted = problem.counted_rows[:, None]
-    jacobian, slopes = _unit_columns(jacobian * counted)[0], _unit_columns(slopes * counted)[0]
-    counts = np.full(problem.q, np.linalg.matrix_rank(jacobian, _NULL))
-    for a, z in enumerate(slopes.T[:, :, None]):
-        outer = problem.nesting is not None and problem.nesting.outer[a]
-        owner = problem.unit[problem.cluster] if outer else problem.cluster
-        first = np.flatnonzero(np.diff(owner, prepend=-1))
-        taken = np.add.reduceat(z * jacobian, first) / np.add.reduceat(z * z, first).clip(1e-300)
-        counts[a] -= np.linalg.matrix_rank(jacobian - z * taken[owner], _NULL)
-    return counts
-
-
-def _unit_columns(matrix: Array) -> tuple[Array, Array]:
+def unit_columns(matrix: Array) -> tuple[Array, Array]:
+    """Return the columns at a length of 1, with zeros for undefined values, and their lengths."""
     matrix = np.where(np.isfinite(matrix), matrix, 0.0)
     size = np.hypot.reduce(matrix, axis=0)
     size = np.where(size > 0, size, 1.0)

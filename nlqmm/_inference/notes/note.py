@@ -154,9 +154,8 @@ def sampling_notes(
             yield Note(f"{text} {remedy}", BootstrapWarning)
     if sampling.constant.any():
         yield Note(
-            f"The refits show no spread in {_where(sampling.constant, labels)}. "
-            "Ties in the data or "
-            "an estimate on its boundary can cause this, so it does not show certainty.",
+            f"The refits show no spread in {_where(sampling.constant, labels)}. Ties in the data "
+            "or an estimate on its boundary can cause this, so it does not show certainty.",
             BootstrapWarning,
         )
 

@@ -11,7 +11,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from nlqmm._core.findings import AtBound
-from nlqmm._core.problem import Problem
 from nlqmm._core.records import Fit
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import BootstrapWarning, SpecificationError, warn
@@ -23,12 +22,15 @@ from nlqmm._inference.bootstrap.replicates import Draws, Outcome, Replicator
 from nlqmm._inference.bootstrap.resamples import Resamples
 from nlqmm._inference.centiles.adjustment import MOST_ROWS, Adjustment
 from nlqmm._inference.centiles.covariates import CovariateValues
+from nlqmm._inference.intervals.linearisation import Linearisation
 from nlqmm._inference.intervals.sampling import DEFAULT_INTERVAL, SamplingDistribution
+from nlqmm._inference.intervals.sources import VarianceSources
+from nlqmm._inference.notes.influence import Influence, units_with_response
 from nlqmm._inference.notes.leverage import Leverage, cluster_notes, plateaus
 from nlqmm._inference.notes.note import Note, bootstrap_notes, for_response, give_warnings
-from nlqmm._inference.notes.responses import coefficients_by_response, units_by_response
 from nlqmm._inference.prediction.autocorrelation import serial_notes
 from nlqmm._inference.prediction.full_model import FullModel
+from nlqmm._inference.prediction.inflation import VarianceInflation
 from nlqmm._typing import Array, Indices
 
 Outcomes: TypeAlias = dict[int, tuple[Outcome, ...]]
@@ -69,6 +71,12 @@ class Analysis:
         self._unfinished: dict[tuple[object, ...], Outcomes] = {}
         self.band_adjustments: dict[int | None, Adjustment] = {}
         self._non_estimable: dict[int, Array] = {}
+        self._sources: dict[tuple[object, ...], VarianceSources] = {}
+
+    @property
+    def joint(self) -> Analysis:
+        """The analysis of all the responses."""
+        return self
 
     @cached_property
     def by_response(self) -> tuple[Analysis, ...]:
@@ -183,16 +191,12 @@ class Analysis:
         """Return the sampling distribution of one fit's β over the bootstrap."""
         beta, draws = self.fits[position].estimate.beta, self.draws(position)
         robust, non_estimable = self.ready().robust, self.non_estimable(position)
-        return SamplingDistribution(
-            beta,
-            self.bootstrap_df,
-            draws.beta,
-            True,
-            robust,
-            non_estimable,
-            self.model.problem.beta_bounds,
-            self._on_bound(position),
+        df, bounds = self.bootstrap_df(), self.model.problem.beta_bounds
+        on_bound = self._on_bound(position)
+        found = SamplingDistribution(
+            beta, df.min().item(), draws.beta, True, robust, non_estimable, bounds, on_bound
         )
+        return found.drawing_on(self.sources(position, df))
 
     def non_estimable(self, position: int) -> Array:
         """Return the directions (r, p) in one fit's β of which the bootstrap says nothing."""
@@ -210,6 +214,16 @@ class Analysis:
         full = FullModel.of(problem, self.fits[0].estimate)
         with waiting("Checking the centiles", min(len(problem.y), MOST_ROWS), "row"):
             return Adjustment(problem, self._covariates, full)
+
+    @cached_property
+    def influence(self) -> Influence:
+        """What each coefficient and each random effect acts on."""
+        return Influence(self.model.problem, self.fits[0].estimate.full_model.beta)
+
+    @cached_property
+    def inflation(self) -> VarianceInflation:
+        """How much wider than the full model its forecasts are."""
+        return VarianceInflation.of(self.model.problem, self.influence, self.conventions)
 
     def counts(self, replicate: int) -> Array:
         """Return how many times a replicate of the bootstrap counts each unit."""
@@ -249,9 +263,10 @@ class Analysis:
         estimate = self.fits[position].estimate
         unknown = np.full((len(estimate.beta),) * 2, np.nan)
         cov = unknown if estimate.cov_beta is None else estimate.cov_beta
-        on_bound = self._on_bound(position)
-        found = SamplingDistribution.from_covariance(estimate.beta, cov, self.model_df, on_bound)
-        return replace(found, bounds=self.model.problem.beta_bounds)
+        df, on_bound = self.model_df(), self._on_bound(position)
+        found = SamplingDistribution.from_covariance(estimate.beta, cov, df.min().item(), on_bound)
+        found = replace(found, bounds=self.model.problem.beta_bounds)
+        return found.drawing_on(self.sources(position, df))
 
     def _on_bound(self, position: int) -> Array | None:
         """Mark the coefficients (p,) of one fit that lie on a bound, if there are any."""
@@ -268,35 +283,41 @@ class Analysis:
             self.model, self.record(position), options.n_boot, resamples, self.resampled(position)
         )
 
-    @property
-    def bootstrap_df(self) -> float:
-        """The number of units less that of strata, or N - p where rows are resampled.
+    def bootstrap_df(self) -> Array:
+        """Return each response's degrees of freedom (R,) under the bootstrap."""
+        df = self.df_among(units := units_with_response(self.model.problem))
+        if self.model.group is None:  # the units are rows
+            df = np.minimum(df, units.sum(axis=1) - self.influence.coefficients_by_response())
+        return df.clip(1)
 
-        With several responses, it is no more than the sparsest would have by itself.
-        """
+    def df_among(self, units: Array) -> Array:
+        """Count each of k sets of units (k, units), less the strata that they lie in."""
         resamples = self._resamples(self.options or _DEFAULTS)
-        lost = len(resamples.sizes) if resamples.rescaled else 1
-        if self.model.group is None:
-            lost = max(lost, self.model.problem.p)
-        df = int(resamples.sizes.sum()) - lost
-        if self.model.response_keys:
-            own = self._coefficients_by_response if self.model.group is None else 1
-            df = min(df, int((units_by_response(self.model.problem) - own).min()))
-        return max(df, 1)
+        strata = resamples.strata if resamples.rescaled else np.zeros_like(resamples.strata)
+        counts = [own.sum() - len(np.unique(strata[own])) for own in units]
+        return np.array(counts, dtype=int).clip(1)
 
-    @property
-    def model_df(self) -> float:
-        """N - p, or R's N - M - p + 1 with random effects; weights count as copies.
+    def model_df(self) -> Array:
+        """Return each response's N − p, or R's N − M − p + 1; weights count as copies."""
+        problem = self.model.problem
+        rows = np.array([part.problem.total for part in problem.by_response])
+        clusters = np.array([part.problem.weights.sum() for part in problem.by_response])
+        within = rows - clusters + 1 if problem.q else rows
+        if problem.responses is not None:
+            # A response with one row a cluster learns the effects from the others, and has M.
+            mixed = self.influence.effects_by_response().any(axis=1)
+            within = np.where(mixed, np.maximum(within, clusters), rows)
+        df = (within - self.influence.coefficients_by_response()).clip(1)
+        return df if (df % 1).any() else df.astype(int)
 
-        With several responses, it is that of the sparsest.
-        """
-        parts = zip(self.model.problem.by_response, self._coefficients_by_response, strict=True)
-        df = max(min(_rows_within_clusters(part.problem) - int(p) for part, p in parts), 1)
-        return int(df) if df == int(df) else df
-
-    @cached_property
-    def _coefficients_by_response(self) -> Array:
-        return coefficients_by_response(self.model.problem, self.fits[0].estimate.beta)
+    def sources(self, position: int, df: Array) -> VarianceSources | None:
+        """Return those of one fit's β, if there are several responses with these ``df`` (R,)."""
+        if len(df) == 1:
+            return None
+        if (key := (position, *df.tolist())) not in self._sources:
+            linear = Linearisation(self.model.problem, self.fits[position])
+            self._sources[key] = VarianceSources.of(linear, df)
+        return self._sources[key]
 
     def _resamples(self, options: Options) -> Resamples:
         strata = np.where(self.model.problem.counted_units, self._strata_codes(options.strata), -1)
@@ -330,7 +351,7 @@ class ResponseAnalysis(Analysis):
 
     def __init__(self, joint: Analysis, key: str) -> None:
         number = joint.model.response_keys.index(key)
-        self.joint, self._part = joint, joint.model.problem.by_response[number]
+        self._joint, self._part = joint, joint.model.problem.by_response[number]
         self.model, self.conventions = joint.model.of_response(key), joint.conventions
         self.fits = tuple(
             fit._replace(estimate=fit.estimate.of_response(self._part)) for fit in joint.fits
@@ -341,6 +362,11 @@ class ResponseAnalysis(Analysis):
         if name not in ("options", "outcomes", "strata", "model_based"):
             raise AttributeError(name)
         return getattr(self.joint, name)
+
+    @property
+    def joint(self) -> Analysis:
+        """The analysis of all the responses."""
+        return self._joint
 
     def ready(self) -> Options:
         """Return the joint bootstrap's options."""
@@ -361,28 +387,26 @@ class ResponseAnalysis(Analysis):
         units = np.unique(self.joint.model.problem.unit[self._part.clusters])
         return self.joint.counts(replicate)[units]
 
-    def non_estimable(self, position: int) -> Array:
-        """Return the joint directions, since the other responses inform β too."""
-        return self.joint.non_estimable(position)
+    def resampled(self, position: int) -> SamplingDistribution:
+        """Return the joint one, since the other responses inform β too."""
+        return self.joint.resampled(position)
+
+    def sampling(self, position: int) -> SamplingDistribution:
+        """Return the joint one."""
+        return self.joint.sampling(position)
+
+    @cached_property
+    def inflation(self) -> VarianceInflation:
+        """The joint one, for this response."""
+        return self.joint.inflation.of_response(self._part.number)
 
     def bootstrap_notes(self, position: int) -> Iterator[Note]:
         """Yield the caveats of the joint bootstrap."""
         return self.joint.bootstrap_notes(position)
 
-    @property
-    def bootstrap_df(self) -> float:
-        """The joint bootstrap's degrees of freedom."""
-        return self.joint.bootstrap_df
-
-    @property
-    def model_df(self) -> float:
-        """The joint model's degrees of freedom."""
-        return self.joint.model_df
-
-
-def _rows_within_clusters(problem: Problem) -> float:
-    """Return N - M + 1 with random effects, and N without."""
-    return problem.total - (float(problem.weights.sum()) - 1 if problem.q else 0)
+    def bootstrap_df(self) -> Array:
+        """Return this response's degrees of freedom (1,) in the joint bootstrap."""
+        return self.joint.bootstrap_df()[[self._part.number]]
 
 
 def _finished(options: Options, outcomes: Outcomes) -> int:

@@ -56,7 +56,7 @@ def _changes(
     sample = np.hstack([each.sample[:, positions][np.isin(own, shared)] for each, own in pairs])
     whole = SamplingDistribution(
         np.concatenate([each.estimate[positions] for each in samplings]),
-        views[0].df_inference,
+        min(each.each_df[positions].min() for each in samplings).item(),
         sample[np.isfinite(sample).all(axis=1)],
         True,
         samplings[0].robust,

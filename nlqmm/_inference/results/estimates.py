@@ -12,7 +12,6 @@ from nlqmm._design.model import BuiltModel
 from nlqmm._estimation.estimators.record import Estimator
 from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._inference.bootstrap.units import weight_unit
-from nlqmm._inference.notes.responses import clusters_with_effect
 from nlqmm._inference.results.analysis import Analysis
 from nlqmm._typing import Array
 
@@ -99,7 +98,7 @@ class Estimates:
         """
         problem, estimate = self.model.problem, self.fit.estimate
         weights = problem.weights * weight_unit(problem)
-        copies = weights[:, None] * clusters_with_effect(problem, estimate.beta)
+        copies = weights[:, None] * self.analysis.influence.clusters_with_effect()
         if problem.nesting is not None:
             copies *= problem.nesting.shares
         n, variance = copies.sum(axis=0), estimate.cov.diagonal()

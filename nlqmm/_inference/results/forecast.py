@@ -10,11 +10,10 @@ import pandas as pd
 from nlqmm._checks import check_flag, check_whole
 from nlqmm._data.frames import as_frame
 from nlqmm._design.response import BackTransform
-from nlqmm._design.several.model import JointModel
 from nlqmm._errors import BootstrapWarning, EstimateWarning, SpecificationError, warn
 from nlqmm._inference.bootstrap.progress import advance, waiting
 from nlqmm._inference.centiles.covariates import CovariateValues
-from nlqmm._inference.centiles.distribution import Distribution, VarianceInflation
+from nlqmm._inference.centiles.distribution import Distribution
 from nlqmm._inference.intervals.sampling import SamplingDistribution
 from nlqmm._inference.prediction.bounds import warn_beyond_bounds
 from nlqmm._inference.prediction.full_model import FullModel, has_full_model
@@ -37,13 +36,13 @@ class _Response(NamedTuple):
     back: BackTransform
 
 
-def _quantile_df(units: float, tau: float) -> float:
+def _quantile_df(units: Array, tau: float) -> Array:
     """Return the degrees of freedom of a corrected centile's standard error.
 
     It rests on the few units near the centile, so its relative error falls only as the fourth root
     of their number, as a sample quantile's does. Simulations put that error at 0.2 to 0.35.
     """
-    return max(4 * (units * tau * (1 - tau)) ** 0.5, 5.0)
+    return np.maximum(4 * (units * tau * (1 - tau)) ** 0.5, 5.0)
 
 
 class Forecaster:
@@ -63,7 +62,6 @@ class Forecaster:
                 f"{self._fit.settings.method} fit does not have. Fit with method='calibrated'."
             )
         self.full = FullModel.of(self.model.problem, self._fit.estimate)
-        self._inflate = VarianceInflation(self.model.problem, self.full.beta, analysis.conventions)
         self._adjust = check_flag("adjust", adjust)
         back_transform = check_flag("back_transform", back_transform)
         self._backs = [
@@ -79,7 +77,7 @@ class Forecaster:
     def _responses(self, newdata: Any, level: int, given: Any) -> tuple[pd.Index, list[_Response]]:
         """Return the index of the rows to forecast, and the distribution of each response there."""
         targets = prediction_rows(self.model, newdata, level, given=given, forecast=True)
-        learnt, inflated, found = self._learn(targets), self._inflate(self.full), []
+        learnt, inflated, found = self._learn(targets), self.analysis.inflation(self.full), []
         for rows, own in targets.frames_by_response():
             distribution, problem = Distribution(own, inflated, learnt), own.model.problem
             of_clusters = (problem.q or problem.serial) and depth_of(self.model, level)
@@ -134,6 +132,7 @@ class Forecaster:
         _for_user(targets, back, point, "forecasts")
         draws = self._draws(fitted, taus, point, position)
         of_beta = self.analysis.resampled(position)
+        of_response = self.analysis.bootstrap_df()[targets.response]
 
         def slopes() -> Array:
             return targets.to_user(targets.rows.linearise(self.full.beta)[1])
@@ -146,8 +145,8 @@ class Forecaster:
         for k, tau in enumerate(taus):
             values = targets.to_user(np.column_stack([each[:, k] for each in (point, *draws)]))
             own = sampling(values)
-            if fitted.adjustment is not None:
-                own = replace(own, df=min(own.df, _quantile_df(own.df, tau)))
+            df = np.minimum(own.df, of_response)  # whose rows alone give the scatter
+            own = own.on_df(np.minimum(df, _quantile_df(df, tau)) if fitted.adjustment else df)
             if undefined := np.count_nonzero(own.undefined()):
                 text = f"Some refits give no forecast at {undefined} rows, and are left out there."
                 warn(text, BootstrapWarning)
@@ -165,7 +164,8 @@ class Forecaster:
 
         def coarse(model: FullModel, replicate: int | None) -> Array:
             adjustment = fitted.adjustment and adjustment_of(model.of_response(number), replicate)
-            own = fitted._replace(model=self._inflate(model), adjustment=adjustment, coarse=True)
+            inflated = self.analysis.inflation(model)
+            own = fitted._replace(model=inflated, adjustment=adjustment, coarse=True)
             return own.quantiles(taus)
 
         refits = self.analysis.draws(position)
@@ -180,9 +180,9 @@ class Forecaster:
 
     def centile(self, data: Any, level: int, given: Any) -> pd.Series:
         """Return the chance that a new measurement is at most each row's."""
-        data = self.model.data if data is None else data
-        if isinstance(self.model, JointModel):
-            data = self.model.stacked(as_frame(data), measured=True)
+        if data is None:
+            data = self.model.data
+        data = self.model.stacked(as_frame(data), measured=True)
         index, responses = self._responses(data, level, given)
         centiles = np.full(len(index), np.nan)
         for rows, targets, distribution, back in responses:

@@ -1,7 +1,6 @@
 """A read-only view of one fit, which results wrap and reports read."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,10 +41,12 @@ class FitView(Estimates):
         return analysis.record(self.position)
 
     @property
-    def df_inference(self) -> float:
-        """Degrees of freedom of the t distribution in tests and intervals."""
+    def df_inference(self) -> float | pd.Series:
+        """Degrees of freedom of t, or with several responses each coefficient's."""
         analysis = self.analysis
-        return analysis.model_df if analysis.model_based else analysis.bootstrap_df
+        df = analysis.model_df() if analysis.model_based else analysis.bootstrap_df()
+        sources = analysis.sources(self.position, df)
+        return df.item() if sources is None else self._by_coefficient(sources.df, "df")
 
     @property
     def interval(self) -> str:
@@ -108,11 +109,8 @@ class FitView(Estimates):
         for part in self.model.problem.by_response:
             if part.problem.variance is not None and part.problem.variance.absorbs_scale:
                 fixed.append(keyed(part.name, SIGMA) if keys else "scale")
-        free = [at for at, label in enumerate(labels) if label not in fixed]
-        estimated = replace(
-            sampling, estimate=sampling.estimate[free], sample=sampling.sample[:, free]
-        )
-        self.warn_about(estimated, [labels[at] for at in free], uses_se=kind == "t")
+        free = np.flatnonzero([label not in fixed for label in labels])
+        self.warn_about(sampling.part(free), [labels[at] for at in free], uses_se=kind == "t")
         return table.drop(index=fixed)
 
     def _components(self, extra: Sequence[str]) -> SamplingDistribution:
@@ -123,11 +121,29 @@ class FitView(Estimates):
         sample = components(draws.cov, draws.scale, pairs)
         return SamplingDistribution(
             np.append(point, [estimate.extra[name] for name in extra]),
-            self.analysis.bootstrap_df,
+            self._components_df(extra),
             np.column_stack([sample, *(draws.extra[name] for name in extra)]),
             resampled=True,
             robust=self.analysis.ready().robust,
         )
+
+    def _components_df(self, extra: Sequence[str]) -> float | Array:
+        """Return theirs. With several responses, each rests on the units that it acts on."""
+        analysis, problem = self.analysis, self.model.problem
+        of_responses, keys = analysis.bootstrap_df(), self.model.response_keys
+        if not keys:
+            return of_responses.item()
+        units = np.zeros((problem.n_units, problem.q), dtype=bool)
+        np.logical_or.at(units, problem.unit, analysis.influence.clusters_with_effect())
+        units = units.T & problem.counted_units
+        pairs = [units[i] & units[j] for i, j in self.model.correlated_pairs]
+        of_errors = {
+            keyed(key, name): df
+            for key, df in zip(keys, of_responses, strict=True)
+            for name in own_parameters(key, self.fit.estimate.extra)
+        }
+        of_effects = analysis.df_among(np.array([*units, *pairs]))
+        return np.array([*of_effects, of_responses[0], *(of_errors[name] for name in extra)])
 
     def model_based_serial(self, alpha: float, response: str = "") -> dict[str, Array]:
         """Return `serial_correlation` for a mean model, from the Hessian and with no bootstrap."""
@@ -145,18 +161,11 @@ class FitView(Estimates):
 
         With several responses, they are those of the one that is named.
         """
-        extra, draws = self.fit.estimate.extra, self.analysis.draws(self.position).extra
-        if response:
-            names = list(extra := own_parameters(response, extra))
-            draws = {name: draws[keyed(response, name)] for name in names}
-        like = SamplingDistribution(
-            np.zeros(0),
-            self.analysis.bootstrap_df,
-            np.zeros((0, 0)),
-            True,
-            self.analysis.ready().robust,
+        own = self.analysis.of_response(response) if response else self.analysis
+        extra, draws = own.fits[self.position].estimate.extra, own.draws(self.position).extra
+        return serial_table(
+            extra, draws, own.bootstrap_df().item(), own.ready().robust, alpha, kind
         )
-        return serial_table(extra, draws, like, alpha, kind)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -15,8 +15,10 @@ from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._inference.bootstrap.replicates import attempt
 from nlqmm._inference.centiles.adjustment import Adjustment
 from nlqmm._inference.centiles.covariates import CovariateValues, spread_out
-from nlqmm._inference.centiles.distribution import Distribution, VarianceInflation
+from nlqmm._inference.centiles.distribution import Distribution
+from nlqmm._inference.notes.influence import Influence
 from nlqmm._inference.prediction.full_model import FullModel
+from nlqmm._inference.prediction.inflation import VarianceInflation
 from nlqmm._inference.prediction.learning import learn
 from nlqmm._inference.prediction.linearised import normal_limits
 from nlqmm._inference.prediction.predict import curve_at
@@ -89,6 +91,10 @@ class Folds:
             blocks = iter([(held, _held_out(problem, train, kept, held, learns))])
         values, chances = np.full((2, len(out), len(self.taus[0])), np.nan)
         first = fits[0]
+        if first.estimate.has_learnt_errors:
+            model = FullModel.of(train, first.estimate)
+            influence = Influence(train, model.beta)
+            inflated = VarianceInflation.of(train, influence, self.conventions)(model)
         for block, targets in blocks:
             if first.settings.tau is None:
                 for at, own in targets.by_response():
@@ -96,8 +102,6 @@ class Folds:
             elif not first.estimate.has_learnt_errors:
                 values[block] = np.column_stack([curve_at(targets, fit) for fit in fits])
             else:
-                model = FullModel.of(train, first.estimate)
-                inflated = VarianceInflation(train, model.beta, self.conventions)(model)
                 # Going forward, each row has a cluster of its own, so the nodes are coarse.
                 learnt = None if forward else learn(targets, first)
                 for at, own in targets.by_response():
