@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._api.model import Model
+from nlqmm._inference.prediction.predict import predict
+from nlqmm._inference.prediction.targets import PredictionRows
 from nlqmm._inference.results.analysis import Analysis
 from nlqmm._inference.results.estimates import ByGroup
 from nlqmm._inference.results.view import FitView
@@ -70,6 +72,11 @@ class Results(Exports):
         if isinstance(tables[0], ByGroup):
             return ByGroup({k: self._stacked([each[k] for each in tables]) for k in tables[0]})
         return pd.concat(tables, keys=self._levels())
+
+    def _predicted(self, target: PredictionRows) -> Any:
+        """Return the curve of each level at some rows."""
+        curves = [predict(target, view.fit) for view in self._views]
+        return self._side_by_side([pd.Series(y, target.index, name="predicted") for y in curves])
 
     @property
     def model(self) -> Model:

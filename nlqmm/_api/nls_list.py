@@ -14,7 +14,6 @@ from nlqmm._checks import check_alpha
 from nlqmm._core.control import Control
 from nlqmm._errors import ConvergenceWarning, EstimateWarning, SpecificationError, warn
 from nlqmm._formula.lexer import split
-from nlqmm._inference.bootstrap.progress import showing_progress
 from nlqmm._inference.results.nls_list import ClusterFits, fit_each_cluster
 from nlqmm._messages import listing
 from nlqmm._report.plots.nls_list import plot_cluster_fits
@@ -214,8 +213,7 @@ def nls_list(
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", EstimateWarning)
         pooled, several = call.run()
-    with showing_progress("Fitting"):
-        levels = [fit_each_cluster(pooled.model, fit) for fit in pooled.fits]
+    levels = fit_each_cluster(pooled.model, pooled.fits)
     for fits in levels:
         _warn_of_failures(fits, several)
     return NlsList(levels, several)

@@ -1,11 +1,12 @@
 """The scatter, shape and serial correlation of the errors that a fit has learnt."""
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from nlqmm._core.errors.error_shape import Shape
 from nlqmm._core.layout import parameter
 from nlqmm._inference.notes.note import joined
+from nlqmm._inference.prediction.full_model import FullModel
 from nlqmm._inference.results.view import FitView
 from nlqmm._report.formats.digits import number, short
 from nlqmm._report.formats.table import Cell, CellTable, Row, numeric
@@ -14,9 +15,12 @@ from nlqmm._typing import Array
 
 _BINS = 4
 _EVEN = 1.3  # a ratio of scatters that is called about constant
+_SKEWED = 1.25  # a ratio of the reaches of the two tails that is worth a word
+_LIGHT, _HEAVY = 3.6, 4.5  # the same, for their sum in SDs, which is 3.92 for normal errors
+_CLEAR = 2.0  # standard errors
 
 
-def error_table(response: ResponseFit) -> CellTable:
+def error_table(result: FitView, response: ResponseFit) -> CellTable:
     """Tabulate the scatter along the curve, and describe it and the errors in words."""
     model, full = response.model, response.estimate.full
     assert full is not None
@@ -29,7 +33,7 @@ def error_table(response: ResponseFit) -> CellTable:
     free = ~problem.scatter.tied if problem.scatter else np.ones(len(x), dtype=bool)
     edges = np.quantile(x[free], np.arange(1, _BINS) / _BINS)
     bins = [free & (np.searchsorted(edges, x) == k) for k in range(_BINS)]
-    bins = [at for at in bins if at.any()]
+    bins = [at for at in bins if at.any()] if np.ptp(sd[free]) else [free]
     heights, scatters = (np.array([np.median(each[at]) for at in bins]) for each in (curve, sd))
     rows: list[Row] = [
         [Cell(_span(x[at])), numeric(number(height, 3)), numeric(number(scatter, 3))]
@@ -40,7 +44,7 @@ def error_table(response: ResponseFit) -> CellTable:
     numbers = [[Cell(label), Cell(), numeric(number(value, 3))] for label, value in shown.items()]
     words = [
         [Cell(_scatter_words(heights, scatters, along))],
-        [Cell(_shape_words(shape))],
+        [Cell(_shape_words(shape, _refitted_shapes(result, response)))],
     ]
     header = [Cell(along or "range of the curve"), Cell("median curve"), Cell("scatter (SD)")]
     return CellTable(
@@ -98,14 +102,41 @@ def _scatter_words(heights: Array, scatters: Array, along: str | None) -> str:
     return f"The scatter changes {fold} along {along or 'the curve'}."
 
 
-def _shape_words(shape: Shape) -> str:
-    low, high = np.abs(shape.quantile(np.array([0.025, 0.975]))) / _half_range(shape)
-    skew = "about symmetric"
-    if max(low, high) > 1.25 * min(low, high):
+def _refitted_shapes(result: FitView, response: ResponseFit) -> list[Shape]:
+    """Return the shape of one response's errors in each of the bootstrap's good refits."""
+    analysis = result.analysis.of_response(response.key) if response.key else result.analysis
+    draws = analysis.draws(result.position).good
+    return [FullModel.of(response.model.problem, draw).errors.shape for draw in draws]
+
+
+def _reaches(shape: Shape) -> Array:
+    """Return how many SDs below and above the median the middle 95% of the errors reach."""
+    low, below, above, high = shape.quantile(np.array([0.025, ndtr(-1), ndtr(1), 0.975]))
+    return np.abs([low, high]) / (above - below) * 2
+
+
+def _shape_words(shape: Shape, refitted: list[Shape]) -> str:
+    """Describe the errors. Only what stands out from the refits' spread is said to be so."""
+    low, high = _reaches(shape)
+    skew_se = tails_se = np.inf
+    if len(refitted) > 1:
+        lows, highs = np.transpose([_reaches(each) for each in refitted])
+        skew_se, tails_se = np.std([np.log(highs / lows), np.log(lows + highs)], axis=1, ddof=1)
+
+    if max(low, high) <= _SKEWED * min(low, high):
+        skew = "about symmetric"
+    elif abs(np.log(high / low)) < _CLEAR * skew_se:
+        skew = "not clearly skewed"
+    else:
         skew = f"skewed to the {'right' if high > low else 'left'}"
-    tails = "heavy" if low + high > 4.5 else "light" if low + high < 3.6 else "nearly normal"
+    if _LIGHT <= low + high <= _HEAVY:
+        tails = "nearly normal tails"
+    elif abs(np.log((low + high) / (2 * ndtri(0.975)))) < _CLEAR * tails_se:
+        tails = "tails that may be normal"
+    else:
+        tails = "heavy tails" if low + high > _HEAVY else "light tails"
     return (
-        f"The errors are {skew}, with {tails} tails: 95% lie from {low:.1f} SDs below the median "
+        f"The errors are {skew}, with {tails}: 95% lie from {low:.1f} SDs below the median "
         f"to {high:.1f} above it, against 2.0 each way for normal errors. SD here is half the "
         "distance from the 16th to the 84th centile."
     )

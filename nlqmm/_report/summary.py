@@ -56,7 +56,7 @@ def _laid_out(results: Sequence[FitView], alpha: float, style: Style) -> Documen
     if len(responses) > 1:
         tables.append(_responses(responses))
     if results[0].fit.estimate.has_learnt_errors:
-        tables += map(error_table, responses)
+        tables += [error_table(results[0], each) for each in responses]
     elif len(results) > 1:
         tables.append(_levels(results))
         notes.append("Log-likelihood, AIC and BIC cannot be compared across levels.")

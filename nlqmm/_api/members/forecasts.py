@@ -69,7 +69,8 @@ class Forecasts(Results):
             At level 0, correct the model's centiles to the fitted data, so that they hold along
             the whole curve even if the effects are not normal or the curve is only roughly right.
             They then describe the rows that were measured, and so not clusters that dropped out.
-            False gives the model's own.
+            False gives the model's own. The correction fades beyond the fitted covariates, and for
+            doses that the study did not use. To compare regimens on equal terms, pass False.
         tau : float or list of float, optional
             The quantile levels. By default they are the fit's own, or 0.5 for a mean model. Any
             others cost no refit.
@@ -118,6 +119,10 @@ class Forecasts(Results):
         coefficients, the variances, the scatter, the shape of the errors and the correction.
         A corrected centile's standard error is itself rough, so its t interval has fewer degrees of
         freedom than a coefficient's. It runs the bootstrap if there is none, for a mean model too.
+
+        The bands of an extreme centile are too narrow if the population has a long tail there,
+        since no resample goes beyond the few clusters that were seen. With 150 clusters whose
+        effects were not normal, 95% bands of the 97th centile covered it 81 to 88% of the time.
 
         Parameters
         ----------

@@ -12,6 +12,7 @@ from nlqmm._inference.estimands.terms import term_tests
 from nlqmm._inference.intervals.hypotheses import Functions, read_hypotheses
 from nlqmm._inference.intervals.sampling import DEFAULT_INTERVAL
 from nlqmm._inference.intervals.wald import WaldTest, joint_test, t_table
+from nlqmm._inference.prediction.targets import prediction_rows
 from nlqmm._inference.results.crossing import warn_of_crossing
 from nlqmm._report.tables import Table
 
@@ -274,9 +275,8 @@ class Inference(Results, Generic[Column]):
             With columns predicted, se, lower and upper. Several levels form its first index, and
             warn if their curves cross.
         """
-        tables = [
-            view.get_prediction(newdata, level, alpha=alpha, kind=kind, unseen=unseen)
-            for view in self._views
-        ]
+        alpha, kind = check_alpha(alpha), self._views[0].interval_kind(kind)
+        target = prediction_rows(self._analysis.model, newdata, level, unseen)
+        tables = [view.bands(target, alpha, kind) for view in self._views]
         warn_of_crossing(self._side_by_side([table["predicted"] for table in tables]))
         return self._stacked(tables)

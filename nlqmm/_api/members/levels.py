@@ -7,7 +7,6 @@ import pandas as pd
 
 from nlqmm._api.base import Results
 from nlqmm._checks import check_flag
-from nlqmm._inference.prediction.predict import predict
 from nlqmm._inference.prediction.targets import INNERMOST, prediction_rows
 from nlqmm._inference.results.crossing import rearranged, warn_of_crossing
 from nlqmm._inference.results.equality import equal_coefficients
@@ -70,9 +69,7 @@ class Levels(Results):
             If a lower level's curve lies above a higher one's, unless they are rearranged.
         """
         target = prediction_rows(self._analysis.model, newdata, level, unseen, given)
-        curves = self._side_by_side(
-            [pd.Series(predict(target, view.fit), target.index) for view in self._views]
-        )
+        curves = self._predicted(target)
         if check_flag("rearrange", rearrange):
             return rearranged(curves)
         warn_of_crossing(curves)

@@ -4,13 +4,14 @@ from typing import Any
 
 import pandas as pd
 
+from nlqmm._api.base import Results
 from nlqmm._inference.bootstrap.record import Bootstrap
-from nlqmm._inference.prediction.targets import INNERMOST
+from nlqmm._inference.prediction.targets import INNERMOST, prediction_rows
 from nlqmm._inference.results.view import FitView
 from nlqmm._report.responses import responses_of
 
 
-class OneLevel:
+class OneLevel(Results):
     """The record of one fit, and its curve."""
 
     _view: FitView
@@ -114,4 +115,4 @@ class OneLevel:
         Series
             On the index of ``newdata``, with NaN where a predictor is missing.
         """
-        return self._view.predict(newdata, level, unseen=unseen, given=given)
+        return self._predicted(prediction_rows(self._analysis.model, newdata, level, unseen, given))

@@ -72,6 +72,7 @@ class Distribution(NamedTuple):
             for rows, table in self._tables():
                 z = interpolate(y[rows], table, SCORES)
                 found[rows] = np.where(np.abs(z) > SCORES[-1], np.nan, ndtr(z))
+                advance("row", len(rows))
             rest = np.flatnonzero(np.isnan(found) & ~np.isnan(y))
             blocks = self._population(rest)
         with np.errstate(all="ignore"):

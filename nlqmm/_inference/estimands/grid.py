@@ -104,6 +104,15 @@ class Grid:
         return _combinations([*self.compared, *self.by])
 
     @property
+    def response_keys(self) -> list[str]:
+        """Those of several responses that it has rows for."""
+        shown = [
+            v.values for v in (*self.compared, *self.by) if v.name == self.model.response_column
+        ]
+        keys = pd.Index(self.model.response_keys)
+        return keys[match(shown[0], keys)].tolist() if shown else []
+
+    @property
     def cells(self) -> pd.DataFrame:
         """All R × A cells, row by row. Columns that do not matter are those of a fitted row."""
         values = _combinations([*self.averaged, *self.compared, *self.by, *self.held])

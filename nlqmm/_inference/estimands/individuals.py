@@ -13,6 +13,7 @@ from nlqmm._design.dosing.events import read_events
 from nlqmm._design.dosing.table import RESERVED
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import EstimateWarning, SpecificationError
+from nlqmm._inference.bootstrap.progress import waiting
 from nlqmm._inference.estimands.evaluation.quantities import Quantity
 from nlqmm._inference.estimands.evaluation.regimens import SampledTable
 from nlqmm._inference.estimands.evaluation.subjects import Subjects
@@ -81,19 +82,22 @@ def individual_parameters(
             Note(f"A cluster has a row for each of its values of {joined(clusters.split)}.")
         )
     found = Individuals([], [], list(clusters.covariates.columns[len(groups) :]))
-    for view in views:
-        subjects = replace(subjects, effects=cluster_effects(target, view.fit)[clusters.cluster])
-        table, notes = clusters.covariates.set_index(groups), list(about)
-        for label, quantity in quantities.items():
-            values, remarks = quantity.evaluate(subjects, view.fit.estimate.beta[None])
-            table[label] = values[0]
-            notes += [
-                Note(f"{text}{for_rows(where[0], labels, ', ')}.", EstimateWarning)
-                for text, where, _ in remarks
-                if where.any()
-            ]
-        found.tables.append(table)
-        found.notes.append(list(dict.fromkeys(notes)))
+    effects = [cluster_effects(target, view.fit)[clusters.cluster] for view in views]
+    passes = len(views) * sum(quantity.passes for quantity in quantities.values())
+    with waiting("Parameters", passes * len(subjects), "curve"):
+        for view, own in zip(views, effects, strict=True):
+            table, notes = clusters.covariates.set_index(groups), list(about)
+            subjects = replace(subjects, effects=own)
+            for label, quantity in quantities.items():
+                values, remarks = quantity.evaluate(subjects, view.fit.estimate.beta[None])
+                table[label] = values[0]
+                notes += [
+                    Note(f"{text}{for_rows(where[0], labels, ', ')}.", EstimateWarning)
+                    for text, where, _ in remarks
+                    if where.any()
+                ]
+            found.tables.append(table)
+            found.notes.append(list(dict.fromkeys(notes)))
     return found
 
 
@@ -179,9 +183,14 @@ def _cluster_columns(model: BuiltModel) -> list[str]:
         }
     names = []
     for name in model.data.columns.drop_duplicates(keep=False):
-        # A column that the model does not use may hold anything, even lists.
-        codes = pd.factorize(model.data[name].astype(str))[0]
-        if name not in left_out and model.data[name].notna().any() and not _varies(codes, cluster):
+        values = model.data[name]
+        if name in left_out or values.isna().all():
+            continue
+        try:
+            codes = pd.factorize(values)[0]
+        except (TypeError, NotImplementedError):  # an unused column may hold anything, even lists
+            codes = pd.factorize(values.astype(str))[0]
+        if not _varies(codes, cluster):
             names.append(name)
     return names
 

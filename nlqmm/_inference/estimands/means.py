@@ -11,9 +11,10 @@ from nlqmm._checks import check_flag
 from nlqmm._design.model import BuiltModel
 from nlqmm._design.response import BackTransform
 from nlqmm._errors import BootstrapWarning, EstimateWarning, SpecificationError
+from nlqmm._inference.bootstrap.progress import waiting
 from nlqmm._inference.estimands.estimand import Estimand
 from nlqmm._inference.estimands.evaluation.features import Remark
-from nlqmm._inference.estimands.evaluation.quantities import Quantity
+from nlqmm._inference.estimands.evaluation.quantities import Quantity, curve_name
 from nlqmm._inference.estimands.evaluation.regimens import (
     dose_columns,
     planned_regimens,
@@ -57,12 +58,16 @@ def marginal_means(
     back = back_transform_of(model, [quantity], back_transform)
     needed = quantity.columns() + list(back.curve.covariates if back and back.curve else ())
     grid = Grid.lay_out(model, specs, at, weights, needed)
+    if param is None:
+        quantity = replace(quantity, text=curve_name(model, grid.response_keys))
     subjects, about = _typical_subjects(grid, quantity, back)
     names = row_names(grid.labels)
 
+    sets = sum(1 + model.problem.p + len(view.sampling.sample) for view in views)  # of β
+    with waiting("Estimates", sets * len(subjects) * quantity.passes, "curve"):
+        averages = [_averaged(view, quantity, subjects, grid) for view in views]
     levels, caveats = [], []
-    for view in views:
-        level, remarks = _averaged(view, quantity, subjects, grid)
+    for level, remarks in averages:
         if back is not None and quantity.expression is None:
             level = _measured(level, back, grid)
         elif quantity.is_positive:
@@ -74,26 +79,31 @@ def marginal_means(
     name = quantity.text if back is None or quantity.expression else back.name
     if response is not None and (quantity.expression is None or quantity.features):
         about.insert(0, f"The response is {response}.")
-    about += scale_notes(model, [quantity], back)
+    about += scale_notes(model, [quantity], back, grid.response_keys)
     by = tuple(each.name for each in grid.by)
     return Estimand(name, grid.labels, by, tuple(levels), tuple(about), tuple(caveats)).announced()
 
 
 def scale_notes(
-    model: BuiltModel, quantities: Sequence[Quantity], back: BackTransform | None
+    model: BuiltModel,
+    quantities: Sequence[Quantity],
+    back: BackTransform | None,
+    keys: Sequence[str] = (),
 ) -> list[str]:
-    """Say on which scale the curve is read, if the formula's left side is a function."""
+    """Say on which scale the curve is read, if the formula's left side is a function.
+
+    With several responses, ``keys`` name those that are shown.
+    """
     if back is not None:
         return [f"The curve is back-transformed from {model.response} to {back.name}."]
     if not any(each.expression is None or each.features for each in quantities):
         return []
+    views = {f"response={key!r} and ": model.of_response(key) for key in keys} or {"": model}
     return [
-        f"The curve is that of {each.response}. For {each.spec.measured} itself, pass "
-        f"{f'response={key!r} and ' if key else ''}back_transform=True."
-        for key, each in (
-            {k: model.of_response(k) for k in model.response_keys} or {"": model}
-        ).items()
-        if each.spec.response.curve is not None
+        f"The curve is that of {own.response}. For {own.spec.measured} itself, pass "
+        f"{choice}back_transform=True."
+        for choice, own in views.items()
+        if own.spec.response.curve is not None
     ]
 
 

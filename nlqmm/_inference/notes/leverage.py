@@ -14,6 +14,7 @@ from nlqmm._typing import Array
 
 NULL = 1e-9  # a singular value of columns of length 1
 _FEW = 0.28  # of the information on a coefficient, which each of up to three units holds
+_SEVERAL = 0.1  # the same, for up to nine
 
 
 class Leverage:
@@ -32,6 +33,7 @@ class Leverage:
         # A direction then moves the rows by about their own size.
         self._size = size / np.linalg.norm(problem.y[counted])
         self._unit = problem.unit[problem.cluster][measured]
+        self._n_units = problem.counted_units.sum()
         self._basis, values, vectors = np.linalg.svd(self._scaled[measured], full_matrices=False)
         null = values < NULL
         self._basis, self._back = self._basis[:, ~null], vectors[~null] / values[~null, None]
@@ -60,6 +62,11 @@ class Leverage:
         rows = self._basis[np.isin(self._unit, units)]
         _, values, vectors = np.linalg.svd(rows, full_matrices=False)
         return self._in_beta(vectors[values**2 > 1 - 1e-10] @ self._back)
+
+    def of_minority(self, share: float, left_out: list[int]) -> Array:
+        """Return the directions that change only `dominant` units, if those are under half."""
+        few = [unit for unit in self.dominant(share) if unit not in left_out]
+        return self.alone(few) if 0 < 2 * len(few) < self._n_units else self._unseen[:0]
 
     def non_estimable(self) -> Array:
         """Return the directions that change the measured rows of one unit at most."""
@@ -103,20 +110,28 @@ def cluster_notes(model: BuiltModel, estimate: Estimate) -> Iterator[Note]:
             f"{word}'s own variation. No standard error or interval can be had. {advice}",
             BootstrapWarning,
         )
-    few = [unit for unit in leverage.dominant(_FEW) if unit not in lone]
-    if few and 2 * len(few) < model.problem.counted_units.sum() and len(d := leverage.alone(few)):
+    if len(d := leverage.of_minority(_FEW, lone)):
         yield Note(
             f"The estimate of {_names(model, d)} rests on very few {word}s, so its "
             f"standard error and p-value can be far too small. {advice}",
             BootstrapWarning,
+        )
+    elif len(d := leverage.of_minority(_SEVERAL, lone)):
+        yield Note(
+            f"The estimate of {_names(model, d)} rests on fewer than ten {word}s, but its test "
+            "counts them all, so its p-value is somewhat too small and its interval too narrow. "
+            "emmeans and wald_test_terms(type=3) allow for that."
         )
 
 
 def unit_columns(matrix: Array) -> tuple[Array, Array]:
     """Return the columns at a length of 1, with zeros for undefined values, and their lengths."""
     matrix = np.where(np.isfinite(matrix), matrix, 0.0)
-    size = np.hypot.reduce(matrix, axis=0)
-    size = np.where(size > 0, size, 1.0)
+    largest = np.abs(matrix).max(axis=0, initial=0)
+    size = np.ones(len(largest))
+    used = largest > 0
+    # Dividing first keeps the squares from overflowing.
+    size[used] = largest[used] * np.linalg.norm(matrix[:, used] / largest[used], axis=0)
     return matrix / size, size
 
 

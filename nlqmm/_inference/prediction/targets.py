@@ -200,8 +200,7 @@ def prediction_rows(
                 else "given= is for learning a cluster's random effects, and this fit has none."
             )
         given, labelled = _labelled(groups, as_frame(given), labelled, innermost)
-    if isinstance(model, JointModel):
-        labelled = model.stacked(labelled)
+    labelled = model.stacked(labelled)
     dosed, seen = model.dosed(labelled, given, known=depth > 0)
     if groups is not None and seen is not None:
         known = _with_given(model, groups, seen)

@@ -99,10 +99,10 @@ class Forecaster:
         """
         index, responses = self._responses(newdata, level, given)
         table = np.full((len(index), len(taus)), np.nan)
-        for rows, targets, distribution, back in responses:
-            with waiting("Forecasts", len(targets.clusters), "row"):
+        with waiting("Forecasts", _n_targets(responses), "row"):
+            for rows, targets, distribution, back in responses:
                 found = distribution.quantiles(list(map(back.level, taus)))
-            table[rows] = _for_user(targets, back, found, "forecasts" if warns else None)
+                table[rows] = _for_user(targets, back, found, "forecasts" if warns else None)
         return pd.DataFrame(table, index)
 
     def bands(
@@ -169,10 +169,11 @@ class Forecaster:
             return own.quantiles(taus)
 
         refits = self.analysis.draws(position)
-        # On the same few nodes, the error of integration cancels from the differences.
-        shift = point - coarse(self.full, None)
         draws = []
-        with waiting("Bands", len(refits.good), "draw"):
+        with waiting("Bands", 1 + len(refits.good), "draw"):
+            # On the same few nodes, the error of integration cancels from the differences.
+            shift = point - coarse(self.full, None)
+            advance("draw")
             for draw, replicate in zip(refits.good, refits.replicates.tolist(), strict=True):
                 draws.append(shift + coarse(FullModel.of(self.model.problem, draw), replicate))
                 advance("draw")
@@ -185,11 +186,11 @@ class Forecaster:
         data = self.model.stacked(as_frame(data), measured=True)
         index, responses = self._responses(data, level, given)
         centiles = np.full(len(index), np.nan)
-        for rows, targets, distribution, back in responses:
-            y, sides = targets.model.responses(targets.frame, need_limits=False)
-            with waiting("Centiles", len(targets.clusters), "row"):
+        with waiting("Centiles", _n_targets(responses), "row"):
+            for rows, targets, distribution, back in responses:
+                y, sides = targets.model.responses(targets.frame, need_limits=False)
                 found = distribution.centiles(targets.from_user(np.where(sides == 0, y, np.nan)))
-            centiles[rows] = targets.to_user(found if back.rising else 1 - found)
+                centiles[rows] = targets.to_user(found if back.rising else 1 - found)
         return pd.Series(centiles, index, name="centile")
 
     def simulate(
@@ -215,6 +216,10 @@ class Forecaster:
                 found = rounded_as_data(own, found)
             values[rows] = _for_user(own, self._backs[own.response], found, "simulated values")
         return pd.DataFrame(values, targets.index, pd.RangeIndex(n, name="simulation"))
+
+
+def _n_targets(responses: Sequence[_Response]) -> int:
+    return sum(len(each.targets.clusters) for each in responses)
 
 
 def _for_user(

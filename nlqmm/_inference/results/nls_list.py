@@ -1,6 +1,7 @@
 """A separate fit of the curve to each cluster."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,13 +10,13 @@ from scipy import special
 
 from nlqmm._core.findings import AtBound, Undetermined
 from nlqmm._core.problem import Problem
-from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Fit, Start
 from nlqmm._design.model import BuiltModel
 from nlqmm._estimation.diagnosis.identification import Unidentified
 from nlqmm._estimation.driver import fit_all
 from nlqmm._estimation.numerics.attempts import attempt
 from nlqmm._estimation.numerics.newton import inverse
+from nlqmm._inference.bootstrap.progress import advance, waiting
 from nlqmm._typing import Array
 
 _POOR = 2.0  # a cluster's scale, over the usual one, at which it may be in a wrong basin
@@ -40,9 +41,9 @@ class ClusterFits:
         """Each row's curve (N,) and its slopes (N, p), in its cluster's fit."""
         problem = self.model.problem
         fitted, slopes = np.full(len(problem.y), np.nan), np.zeros((len(problem.y), problem.p))
-        for at in np.flatnonzero(self.succeeded):
-            rows = problem.cluster == at
-            fitted[rows], slopes[rows], _ = problem.take(np.array([at])).linearise(self.beta[at])
+        if len(rows := np.flatnonzero(self.succeeded[problem.cluster])):
+            own_beta = self.beta[problem.cluster[rows]]
+            fitted[rows], slopes[rows], _ = problem.at(rows).linearise(own_beta)
         return fitted, slopes
 
     @property
@@ -124,30 +125,43 @@ def _sparsity(residuals: Array, tau: float, rows: float) -> float:
     return float(np.diff(np.quantile(residuals, ends))[0] / np.diff(ends)[0])
 
 
-def fit_each_cluster(model: BuiltModel, pooled: Fit) -> ClusterFits:
-    """Fit every cluster, with the settings of a fit to all the rows.
+def fit_each_cluster(model: BuiltModel, pooled: Sequence[Fit]) -> list[ClusterFits]:
+    """Fit every cluster, with the settings of each of some fits to all the rows.
 
     Each starts from that fit, so that a curve with a mirror image has one orientation in all. A
     cluster that then fails, or fits poorly, also gets a search of its own.
     """
     problem = model.problem
     clusters = [problem.take(np.array([at])) for at in range(len(problem.sizes))]
-    outcomes = [_fit_one(model, each, pooled, pooled.estimate.beta) for each in clusters]
+    with waiting("Fitting", len(pooled) * len(clusters), "fit"):
+        levels = [
+            [_fit_one(model, each, fit, fit.estimate.beta) for each in clusters] for fit in pooled
+        ]
+    doubtful = list(map(_doubtful, levels))
+    with waiting("Searching again", sum(map(len, doubtful)), "fit"):
+        for fit, outcomes, chosen in zip(pooled, levels, doubtful, strict=True):
+            for at in chosen:
+                second = _fit_one(model, clusters[at], fit, np.full(problem.p, np.nan))
+                if _is_better(second, outcomes[at]):
+                    outcomes[at] = second
+    pairs = zip(pooled, levels, strict=True)
+    return [ClusterFits(model, fit.settings.tau, tuple(outcomes)) for fit, outcomes in pairs]
+
+
+def _doubtful(outcomes: Sequence[Estimate | str]) -> list[int]:
+    """Return the clusters that failed, or that fit far worse than most."""
     scales = [each.scale for each in outcomes if isinstance(each, Estimate)]
     poor = _POOR * np.median(scales) if len(scales) > 2 else 0.0
-    for at, first in enumerate(outcomes):
-        if isinstance(first, str) or first.scale > poor:
-            second = _fit_one(model, clusters[at], pooled, np.full(problem.p, np.nan))
-            if isinstance(second, Estimate) and (
-                isinstance(first, str) or second.loglik > first.loglik + 1e-3
-            ):
-                outcomes[at] = second
-    return ClusterFits(model, pooled.settings.tau, tuple(outcomes))
+    return [at for at, each in enumerate(outcomes) if isinstance(each, str) or each.scale > poor]
+
+
+def _is_better(new: Estimate | str, old: Estimate | str) -> bool:
+    return isinstance(new, Estimate) and (isinstance(old, str) or new.loglik > old.loglik + 1e-3)
 
 
 def _fit_one(model: BuiltModel, cluster: Problem, pooled: Fit, beta: Array) -> Estimate | str:
     """Return one cluster's estimate from a start (p,), or the reason why there is none."""
-    report("cluster")
+    advance("fit")
     if (count := len(cluster.y)) <= cluster.p:
         return f"It has {count} row{'s' * (count > 1)}, and needs more than {cluster.p}."
     if not np.ptp(cluster.y):

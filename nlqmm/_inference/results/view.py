@@ -24,7 +24,7 @@ from nlqmm._inference.notes.note import Note, give_warnings, model_based_notes, 
 from nlqmm._inference.prediction.bands import bands
 from nlqmm._inference.prediction.predict import predict
 from nlqmm._inference.prediction.shares import chances_below
-from nlqmm._inference.prediction.targets import INNERMOST, prediction_rows
+from nlqmm._inference.prediction.targets import PredictionRows, prediction_rows
 from nlqmm._inference.results.estimates import Estimates
 from nlqmm._typing import Array
 
@@ -178,30 +178,12 @@ class FitView(Estimates):
             notes += self.analysis.bootstrap_notes(self.position)
         return tuple(note.text for note in notes)
 
-    def predict(
-        self,
-        newdata: Any = None,
-        level: int = INNERMOST,
-        *,
-        unseen: str = "raise",
-        given: Any = None,
-    ) -> pd.Series:
-        """Return the fitted curve, on the scale of the formula's left side."""
-        target = prediction_rows(self.model, newdata, level, unseen, given)
-        return pd.Series(predict(target, self.fit), target.index, name="predicted")
+    def curve(self, newdata: Any, level: int) -> Array:
+        """Return the fitted curve at some rows, or at the fit's own."""
+        return predict(prediction_rows(self.model, newdata, level), self.fit)
 
-    def get_prediction(
-        self,
-        newdata: Any = None,
-        level: int = 0,
-        *,
-        alpha: float = 0.05,
-        kind: str | None = None,
-        unseen: str = "raise",
-    ) -> pd.DataFrame:
-        """Return the fitted curve with pointwise confidence bands."""
-        alpha, kind = check_alpha(alpha), self.interval_kind(kind)
-        target = prediction_rows(self.model, newdata, level, unseen)
+    def bands(self, target: PredictionRows, alpha: float, kind: str) -> pd.DataFrame:
+        """Return the fitted curve with pointwise confidence bands, and give their warnings."""
         table, notes = bands(target, self.fit, self.sampling, alpha, kind)
         self._give(notes)
         if (target.clusters >= 0).any():

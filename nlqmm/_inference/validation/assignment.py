@@ -38,15 +38,16 @@ def grouping(models: Sequence[BuiltModel]) -> Grouping:
     pool = [m for m in models if m.problem.q] or [m for m in models if m.group] or models
     pool = sorted(pool, key=lambda m: (-len(m.level_names), str(m.group)))
     coarsest = min(pool, key=lambda m: m.problem.n_units)
-    if len({model.response_keys for model in models}) > 1:
+    if len({frozenset(model.response_keys) for model in models}) > 1:
         raise SpecificationError(
-            "cross_validate compares fits that have the same responses in the same order. "
-            "Validate these apart."
+            "cross_validate compares fits that have the same responses. Validate these apart."
         )
     for model in models:
-        for own, other in zip(views(model), views(coarsest), strict=True):
-            _require_same_rows(own, other)
-        pairs = np.unique(np.column_stack([row_units(model), row_units(coarsest)]), axis=0)
+        others = views(coarsest)
+        for key, own in views(model).items():
+            _require_same_rows(own, others[key])
+        units = row_units(model)[same_rows(model, coarsest)]
+        pairs = np.unique(np.column_stack([units, row_units(coarsest)]), axis=0)
         if model.problem.q and len(pairs) > model.problem.n_units:
             raise SpecificationError(
                 f"These fits have crossed groups, {model.group!r} and {coarsest.group!r}, so "
@@ -55,9 +56,21 @@ def grouping(models: Sequence[BuiltModel]) -> Grouping:
     return Grouping(coarsest, max(pool, key=lambda m: len(m.problem.sizes)))
 
 
-def views(model: BuiltModel) -> list[BuiltModel]:
-    """Return a model of each response."""
-    return [model.of_response(key) for key in model.response_keys] or [model]
+def views(model: BuiltModel) -> dict[str, BuiltModel]:
+    """Return the model of each response by its key. An only response has the key ""."""
+    return {key: model.of_response(key) for key in model.response_keys} or {"": model}
+
+
+def same_rows(model: BuiltModel, other: BuiltModel) -> Indices:
+    """Return where each row of the other's data lies in the model's.
+
+    A wide table is stacked in the order of the keys, in which two models may differ.
+    """
+    found, keys = np.arange(len(other.data)), model.response_keys
+    mine, theirs = (each.to_user(each.problem.response_numbers) for each in (model, other))
+    for number, key in enumerate(other.response_keys):
+        found[theirs == number] = np.flatnonzero(mine == keys.index(key))
+    return found
 
 
 def _require_same_rows(model: BuiltModel, other: BuiltModel) -> None:
@@ -77,7 +90,7 @@ def row_units(model: BuiltModel) -> Indices:
 
 
 def assign(groups: Grouping, folds: int, seed: int, level: int | None) -> dict[int, Indices]:
-    """Return each row's fold, in the user's order, at each depth that ``level`` asks for.
+    """Return each row's fold, in the finest model's data, at each depth that ``level`` asks for.
 
     Depth 0 holds out whole units, and the innermost one holds out rows within clusters. Fold −1 is
     never held out.
@@ -86,7 +99,7 @@ def assign(groups: Grouping, folds: int, seed: int, level: int | None) -> dict[i
     counted = coarsest.problem.counted_units
     of_unit = np.full(len(counted), -1)
     of_unit[counted] = rng.permutation(counted.sum()) % folds
-    assigned = {0: of_unit[row_units(coarsest)]}
+    assigned = {0: of_unit[row_units(coarsest)[same_rows(coarsest, finest)]]}
 
     problem = finest.problem
     if (problem.sizes > 1).any():
@@ -111,7 +124,7 @@ def strata(models: Sequence[BuiltModel], by: str | None) -> list[Stratum]:
     """Return the rows of each level of a factor, or of each third of a numeric column."""
     if by is None:
         return [Stratum({}, np.ones(len(models[0].data), dtype=bool))]
-    series = _column(models, by, "by")
+    series = _column(models, by, "by", models[0])
     codes, levels = levels_of(series)
     labels = dict(enumerate(levels.tolist()))
     if len(levels) > 3 and series.dtype.kind in "iuf" and all(by not in m.factors for m in models):
@@ -128,7 +141,7 @@ def forward_times(
     models: Sequence[BuiltModel], finest: BuiltModel, name: str, level: int | None
 ) -> tuple[Array, Array]:
     """Return the rank of each row's time, and whether its cluster has an earlier row."""
-    series = _column(models, name, "forward")
+    series = _column(models, name, "forward", finest)
     ordered = series.dtype.kind in "mM" or getattr(series.dtype, "ordered", False)
     clock = series if ordered else elapsed_time(finest, numbers(series))
     times = pd.factorize(clock, sort=True)[0]
@@ -146,8 +159,9 @@ def forward_times(
     return times, later
 
 
-def _column(models: Sequence[BuiltModel], name: str, argument: str) -> pd.Series:
+def _column(models: Sequence[BuiltModel], name: str, argument: str, like: BuiltModel) -> pd.Series:
+    """Return a column that some model has, in the order of the data of one that it is ``like``."""
     if not isinstance(name, str):
         raise SpecificationError(f"{argument} must be the name of one column.")
     having = next((model for model in models if name in model.data.columns), models[0])
-    return column(having.data, name, f"{argument}= names it. ")
+    return column(having.data, name, f"{argument}= names it. ").iloc[same_rows(having, like)]

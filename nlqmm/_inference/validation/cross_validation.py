@@ -16,16 +16,18 @@ from nlqmm._inference.bootstrap.parallel import run_tasks
 from nlqmm._inference.centiles.covariates import CovariateValues
 from nlqmm._inference.prediction.targets import counts_rows
 from nlqmm._inference.validation.assignment import (
+    Grouping,
     Stratum,
     assign,
     forward_times,
     grouping,
+    same_rows,
     strata,
     views,
 )
 from nlqmm._inference.validation.folds import Folds, Prediction
 from nlqmm._inference.validation.scoring import Scorer
-from nlqmm._typing import Array
+from nlqmm._typing import Array, Indices
 
 
 class Candidate(NamedTuple):
@@ -45,25 +47,28 @@ class _Task(NamedTuple):
 
 
 class _Response:
-    """The candidates' models of one response, which is scored on the ``wanted`` rows (N,)."""
+    """The candidates' models of one response, which is scored on the ``wanted`` rows.
+
+    Those are marked among the rows of the finest model's data.
+    """
 
     def __init__(
         self,
         candidates: Sequence[Candidate],
-        number: int,
-        coarsest: BuiltModel,
+        key: str,
+        groups: Grouping,
         by: str | None,
         wanted: Array,
     ) -> None:
         self._labels = [each.label for each in candidates]
-        self._models = [views(each.model)[number] for each in candidates]
-        self._rows = [each.model.problem.by_response[number].rows for each in candidates]
-        self._scorer = Scorer(self._models, coarsest)
+        self._models = [views(each.model)[key] for each in candidates]
+        self._rows = [_rows_of(each.model, key) for each in candidates]
+        self._scorer = Scorer(self._models, views(groups.coarsest)[key])
 
-        first = candidates[0].model
-        wanted = self._models[0].to_user(first.from_user(wanted)[self._rows[0]])
+        finest = groups.finest
+        wanted = views(finest)[key].to_user(finest.from_user(wanted)[_rows_of(finest, key)])
         self._strata = [Stratum(label, rows & wanted) for label, rows in strata(self._models, by)]
-        self._label = {"response": first.response_keys[number]} if first.response_keys else {}
+        self._label = {"response": key} if key else {}
 
         # Each candidate's τ on the common scale. A mean model takes all of the others'.
         fitted = [
@@ -89,6 +94,11 @@ class _Response:
             stratum = Stratum({**self._label, "level": depth, **label}, rows)
             table += self._scorer.scores(held_out, stratum)
         return table
+
+
+def _rows_of(model: BuiltModel, key: str) -> Indices:
+    """Return where one response's rows lie in a model's problem."""
+    return next(part.rows for part in model.problem.by_response if part.name == key)
 
 
 def validation_table(
@@ -118,20 +128,20 @@ def validation_table(
             "cluster. Fit with a column of visits in correlation=, or pass level=0."
         )
 
-    coarsest = views(groups.coarsest)
-    responses = [_Response(candidates, r, own, by, wanted) for r, own in enumerate(coarsest)]
+    responses = {key: _Response(candidates, key, groups, by, wanted) for key in views(models[0])}
     work = []
     for at, (_, model, fits) in enumerate(candidates):
         corrected = adjust and _is_corrected(model, fits)
+        order = model.from_user(same_rows(groups.finest, model))
         work.append(
             Folds(
                 model.problem,
                 fits,
                 model.spec.conventions,
-                [response.own_taus(at) for response in responses],
-                {depth: model.from_user(each) for depth, each in assigned.items()},
-                list(map(CovariateValues.of, views(model))) if corrected else None,
-                None if times is None else model.from_user(times),
+                [responses[key].own_taus(at) for key in views(model)],
+                {depth: each[order] for depth, each in assigned.items()},
+                list(map(CovariateValues.of, views(model).values())) if corrected else None,
+                None if times is None else times[order],
             )
         )
     tasks = [
@@ -150,7 +160,7 @@ def validation_table(
     rows = []
     for depth in assigned:
         predictions = [_gathered(work, outcomes, at, depth) for at in range(len(work))]
-        for response in responses:
+        for response in responses.values():
             rows += response.scores(depth, predictions)
     return pd.DataFrame(rows)
 

@@ -8,7 +8,6 @@ import pandas as pd
 
 from nlqmm._design.dosing.courses import courses
 from nlqmm._design.model import BuiltModel
-from nlqmm._design.several.model import ResponseView
 from nlqmm._errors import SpecificationError
 from nlqmm._inference.prediction.targets import INNERMOST
 from nlqmm._inference.results.view import FitView
@@ -45,13 +44,15 @@ def plot_clusters(
     along = covariates.curve_abscissa(model, doses.time if doses and x is None else x)
     seen = Observations(model, scales.back_transform)
     logs = LogAxes(along, seen, scales)
-    chosen = _choose(model, clusters)
+    # A cluster that is asked for by name keeps its panel for a response that it lacks.
+    chosen = _choose(model if clusters is None else results[0].analysis.joint.model, clusters)
     cluster = model.to_user(model.problem.cluster)
-    members = [np.flatnonzero(cluster == code) for code in chosen]
-    switches = covariates.switches(model, along, members)
+    members = [np.flatnonzero(cluster == code) for code in model.clusters.get_indexer(chosen)]
+    switches = covariates.switches(model, along, list(filter(len, members)))
     curves_rows = [
         (panel, rows)
         for panel, own in enumerate(members)
+        if len(own)
         for rows in covariates.rows_by(model, own, switches)
     ]
     moving: list[str] = []
@@ -77,24 +78,20 @@ def plot_clusters(
 
     size = (2.3, 1.9) if len(chosen) <= 12 else (1.7, 1.45)
     canvas = Canvas(ax, len(chosen), "cluster", size=size, share=True)
-    for panel, code, rows in zip(canvas.axes, chosen, members, strict=True):
+    for panel, label, rows in zip(canvas.axes, chosen, members, strict=True):
         seen.draw(panel, along.values, rows, "0.1", zorder=3)
-        canvas.title(panel, covariates.show(model.clusters[code]))
+        canvas.title(panel, covariates.show(label))
+        if not len(rows):
+            panel.text(0.5, 0.5, "not measured", color=GREY, ha="center", transform=panel.transAxes)
         along.mark(panel)
 
     mixed = bool(model.random_names)
     styles = {INNERMOST: _MAIN, 0: _REFERENCE} if mixed else {0: _MAIN}
-    frame = pd.concat([line.rows for line in lines], ignore_index=True)
-    blocks = [frame.iloc[first : first + _BLOCK] for first in range(0, len(frame), _BLOCK)]
-    ends = np.cumsum([len(line.at) for line in lines])[:-1]
     curves = []
     for res, tint in zip(results, colours(len(results), canvas.taken), strict=True):
         curves.append((key(color=tint), seen.level(res)))
         for level, style in styles.items():
-            with regimens.between_samples(model):
-                values = np.concatenate([res.predict(block, level) for block in blocks])
-                values = regimens.in_view(model, seen, seen.back(values, frame))
-            for line, curve in zip(lines, np.split(values, ends), strict=True):
+            for line, curve in zip(lines, _values(res, level, lines, seen), strict=True):
                 # A line through one point would not show.
                 marker = "_" if np.ptp(line.at) == 0 else None
                 canvas.axes[line.panel].plot(line.at, curve, color=tint, marker=marker, **style)
@@ -114,8 +111,8 @@ def plot_clusters(
         caption = [f"Each cluster's own {kind} curve{plural}, by {group}"]
     else:
         caption = [f"{first.estimator.caption.format(s=plural)}, by {group}"]
-    if len(chosen) < len(model.clusters):
-        caption[0] += f": {len(chosen)} of {len(model.clusters)} clusters"
+    if (drawn := sum(len(rows) > 0 for rows in members)) < len(model.clusters):
+        caption[0] += f": {drawn} of {len(model.clusters)} clusters"
     if switches:
         caption.append(f"A line for each value of {' and '.join(switches)}")
     if moving:
@@ -123,6 +120,18 @@ def plot_clusters(
     canvas.label(along.name, seen.name)
     canvas.explain(first.method, caption + seen.remarks(first), curves, keys)
     return canvas.drawn()
+
+
+def _values(result: FitView, level: int, lines: Sequence[_Line], seen: Observations) -> list[Array]:
+    """Return a fit's curve along each line, in the plot's units."""
+    if not lines:
+        return []
+    frame = pd.concat([line.rows for line in lines], ignore_index=True)
+    blocks = [frame.iloc[first : first + _BLOCK] for first in range(0, len(frame), _BLOCK)]
+    with regimens.between_samples(result.model):
+        values = np.concatenate([result.curve(block, level) for block in blocks])
+        values = regimens.in_view(result.model, seen, seen.back(values, frame))
+    return np.split(values, np.cumsum([len(line.at) for line in lines])[:-1])
 
 
 def _through_rows(
@@ -144,12 +153,12 @@ def _name_line(ax: Axes, line: _Line, curve: Array, names: Sequence[str]) -> Non
     ax.annotate(text, (line.at[-1], curve[-1]), fontsize="x-small", **place, **LITERAL)
 
 
-def _choose(model: BuiltModel, clusters: Any) -> list[int]:
-    """Return the positions of the clusters to draw. An outer label stands for all its clusters."""
+def _choose(model: BuiltModel, clusters: Any) -> pd.Index:
+    """Return the labels of the clusters to draw. An outer label stands for all its clusters."""
     known, paired = model.clusters.tolist(), model.clusters.nlevels > 1
     if clusters is None:
         count = min(len(known), covariates.MOST_PANELS)
-        return np.linspace(0, len(known) - 1, count).round().astype(int).tolist()
+        return model.clusters[np.linspace(0, len(known) - 1, count).round().astype(int)]
     one = not pd.api.types.is_list_like(clusters) or (paired and isinstance(clusters, tuple))
     labels = [clusters] if one else list(clusters)
     if not labels:
@@ -160,8 +169,6 @@ def _choose(model: BuiltModel, clusters: Any) -> list[int]:
         among = known if pair or not paired else [outer for outer, _ in known]
         name = "/".join(map(str, model.clusters.names[: None if pair else 1]))
         wanted = tuple(label) if pair else label
-        if isinstance(model, ResponseView):
-            name += f" that has the response {model.key!r}"
         covariates.require(wanted, dict.fromkeys(among), "clusters", f"a label of {name}")
         chosen += [at for at, each in enumerate(among) if each == wanted]
-    return chosen
+    return model.clusters[chosen]

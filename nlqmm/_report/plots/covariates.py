@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlqmm._data.labels import levels_of
+from nlqmm._data.labels import codes_among, levels_of
 from nlqmm._design import main_covariate as main
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
@@ -124,13 +124,36 @@ def require(name: object, known: Iterable[Any], argument: str, kind: str) -> Non
     raise SpecificationError(f"{argument} names {name!r}, which is not {kind}. {advice}")
 
 
+def peers(model: BuiltModel, example: pd.DataFrame) -> Indices:
+    """Return the rows that agree with a frame of one row, in each of its columns."""
+    agree = np.ones(len(model.data), dtype=bool)
+    for name in example.columns:
+        codes, levels = levels_of(model.data[name])
+        agree &= codes == codes_among(example[name], levels)
+    return np.flatnonzero(agree)
+
+
 def typical(model: BuiltModel, name: str) -> Any:
-    """Return a numeric column's median, or a factor's commonest level."""
-    if name not in model.factors and model.data[name].dtype.kind in "iuf":
+    """Return a numeric column's median, or a factor's commonest level.
+
+    With several responses, it is that of the clusters that have the most of them.
+    """
+    values = model.data[name]
+    known = np.flatnonzero(levels_of(values)[0] >= 0)
+    values = values.iloc[best_measured(model, model.to_user(model.problem.cluster), known)]
+    if name not in model.factors and values.dtype.kind in "iuf":
         # The lower median is a value that occurs, which matters for an indicator.
-        return float(np.quantile(model.data[name].to_numpy(dtype=float), 0.5, method="lower"))
-    codes, levels = levels_of(model.data[name])
+        return float(np.quantile(values.to_numpy(dtype=float), 0.5, method="lower"))
+    codes, levels = levels_of(values)
     return levels[np.bincount(codes).argmax()]
+
+
+def best_measured(model: BuiltModel, subject: Indices, rows: Indices) -> Indices:
+    """Return those of some rows whose ``subject`` (N,) has the most responses."""
+    measured = np.zeros((subject.max() + 1, model.problem.n_responses), dtype=bool)
+    measured[subject, model.to_user(model.problem.response_numbers)] = True
+    counts = measured.sum(axis=1)[subject[rows]]
+    return rows[counts == counts.max()]
 
 
 def varies(column: pd.Series, rows: Indices) -> bool:

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._checks import check_alpha, check_flag
+from nlqmm._inference.prediction.predict import predict
+from nlqmm._inference.prediction.targets import prediction_rows
 from nlqmm._inference.results.forecast import Forecaster
 from nlqmm._inference.results.view import FitView
 from nlqmm._report.formats.digits import confidence, short
@@ -37,14 +39,12 @@ class _FittedCurves:
 
     def at(self, frame: pd.DataFrame, alpha: float | None) -> list[Array]:
         """Return each level's curve (n, 1), or with ``alpha`` the curve and its band (n, 3)."""
-        found = []
-        for res in self._results:
-            if alpha is None:
-                values = res.predict(frame, level=0).to_numpy()[:, None]
-            else:
-                values = _with_ends(res.get_prediction(frame, level=0, alpha=alpha))
-            found.append(self._back(values, frame))
-        return found
+        target = prediction_rows(self._results[0].model, frame, 0)
+        if alpha is None:
+            found = [predict(target, res.fit)[:, None] for res in self._results]
+        else:
+            found = [_with_ends(res.bands(target, alpha, res.interval)) for res in self._results]
+        return [self._back(values, frame) for values in found]
 
 
 class _Centiles:
@@ -101,13 +101,16 @@ def plot_curves(
     follows = regimens.follows_a_subject(model)
     read = dict.fromkeys([*source.columns, *seen.columns])
     others = [] if follows else [name for name in read if name not in (along.name, *split)]
+    # Every response is drawn at the same settings, so those come from the rows of them all.
+    joint = first.analysis.joint.model
+    peers = [covariates.peers(joint, model.data.iloc[rows[:1]][split]) for rows in groups]
     # A covariate that the split fixes, such as a subject's dose, keeps each group's own value.
     own = [
         name
         for name in others
-        if split and not any(covariates.varies(model.data[name], rows) for rows in groups)
+        if split and not any(covariates.varies(joint.data[name], rows) for rows in peers)
     ]
-    held = {name: covariates.typical(model, name) for name in others if name not in own}
+    held = {name: covariates.typical(joint, name) for name in others if name not in own}
     if bands is None:
         model_based = first.tau is None and isinstance(source, _FittedCurves)
         bands = model_based or first.boot is not None
@@ -131,7 +134,8 @@ def plot_curves(
         if not follows:
             (at, frame), times = along.grid(model.data, rows, logs.x), None
         else:
-            at, frame, times, subject = regimens.typical_regimen(first, along, rows, logs.x)
+            row = regimens.typical_row(first, rows, peers[g])
+            at, frame, times, subject = regimens.regimen_of(model, row, along, rows, logs.x)
             whose += [subject] if subject else []
         with regimens.between_samples(model):
             found = source.at(frame.assign(**held), alpha if bands else None)

@@ -122,7 +122,7 @@ def plot_fit(results: Sequence[FitView], level: int, scales: Scales, ax: Any) ->
     require_matplotlib()
     first, model = results[0], results[0].model
     seen, depth = Observations(model, scales.back_transform), depth_of(model, level)
-    curves = [seen.back(res.predict(level=level).to_numpy(), model.data) for res in results]
+    curves = [seen.back(res.curve(None, level), model.data) for res in results]
     name = f"Fitted {seen.name}"
     logs = LogAxes(covariates.Abscissa(name, pd.Series(np.concatenate(curves))), seen, scales)
 

@@ -25,7 +25,9 @@ def plot_means(estimand: Estimand, alpha: float, ax: Any) -> Any:
     titles = row_names(by.iloc[estimand.families[:, 0]])
     names = compared["contrast"].tolist() if estimand.contrast else short_names(compared, False)
     side = "" if estimand.contrast else ", ".join(compared.columns)
-    if size == 1 and count > 1:  # one panel shows such rows better than a panel each
+    first = estimand.levels[0]
+    apart = first.model.view.model.response_column in estimand.by  # each has units of its own
+    if size == 1 and count > 1 and not apart:  # one panel shows such rows better than a panel each
         side = names[0] if estimand.contrast else side
         count, size, names, titles = 1, count, titles, [""]
     if count > _MOST_PANELS or size > _MOST_ROWS:
@@ -40,7 +42,7 @@ def plot_means(estimand: Estimand, alpha: float, ax: Any) -> Any:
         table[c].to_numpy().reshape(shape) for c in ("estimate", "lower", "upper")
     )
     height = max(1.4, size * (0.16 + 0.06 * shape[0]) + 0.5)
-    canvas = Canvas(ax, count, "group of rows", size=(3, height), columns=3, share=True)
+    canvas = Canvas(ax, count, "group of rows", size=(3, height), columns=3, share=not apart)
     tints = colours(shape[0], canvas.taken)
     shifts = (
         (np.arange(shape[0]) - (shape[0] - 1) / 2 + canvas.earlier / 2) * 0.5 / max(shape[0], 2)
@@ -56,13 +58,13 @@ def plot_means(estimand: Estimand, alpha: float, ax: Any) -> Any:
         panel.set_ylim(size - 0.5, -0.5)
         canvas.title(panel, title)
     measure = {"": "{}", "difference": "Difference in {}", "ratio": "Ratio of {}"}
-    canvas.label(measure[estimand.contrast].format(estimand.name), side)
+    label = measure[estimand.contrast].format(estimand.name)
+    canvas.label((estimand.contrast or "estimate").title() if apart and count > 1 else label, side)
     joint = "simultaneous " * (estimand.adjust != "none" and estimand.families.shape[1] > 1)
     caption = [heading(estimand), f"with {joint}{confidence(alpha)} intervals"]
     keys = [
         (key(color=tint, marker="o"), "mean" if level.tau is None else f"τ = {short(level.tau)}")
         for level, tint in zip(estimand.levels, tints, strict=True)
     ]
-    first = estimand.levels[0]
     canvas.explain(first.model.view.method, caption, keys, listed=first.tau is not None)
     return canvas.drawn()

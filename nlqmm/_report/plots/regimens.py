@@ -68,21 +68,43 @@ class Regimen(NamedTuple):
     whose: str
 
 
-def typical_regimen(
-    result: FitView, along: covariates.Abscissa, rows: Indices, log: bool
-) -> Regimen:
-    """Return what is needed to draw the curve of a typical row.
+def typical_row(result: FitView, rows: Indices, peers: Indices) -> int:
+    """Choose the one of some rows whose doses and covariates a typical curve follows.
 
-    The doses and covariates are those of one of the ``rows``: the one with the median fitted value,
-    among the middle half by time since the dose.
+    Several responses all follow one subject. It is chosen among the ``peers``, which are the rows
+    of every response in the same panel, and each response takes its own sample nearest in time.
     """
-    model, doses = result.model, result.model.doses
+    joint = FitView(result.analysis.joint, result.position)
+    if joint.analysis is result.analysis:
+        return _median_row(result, rows)
+    model, doses = joint.model, joint.model.doses
     assert doses is not None
-    data = model.data
-    since = numbers(data[doses.dosing.since if doses.has_doses else doses.time])
+    every, own = doses.times_of(model.data), doses.times_of(result.model.data.iloc[rows])
+    peers = covariates.best_measured(model, every.subject, peers)
+    numbers = model.to_user(model.problem.response_numbers)[peers]
+    chosen = _median_row(joint, peers[numbers == numbers.min()])
+    if not (same := own.subject == every.subject[chosen]).any():
+        return _median_row(result, rows)
+    gaps = np.abs(own.time - every.time[chosen]), own.period != every.period[chosen], ~same
+    return int(rows[np.lexsort(gaps)[0]])
+
+
+def _median_row(result: FitView, rows: Indices) -> int:
+    """Return the row with the median fitted value, among the middle half by time since the dose."""
+    doses = result.model.doses
+    assert doses is not None
+    since = numbers(result.model.data[doses.dosing.since if doses.has_doses else doses.time])
     middle = rows[np.argsort(since[rows], kind="stable")]
     middle = middle[len(rows) // 4 : len(rows) - len(rows) // 4]
-    row = middle[np.argsort(result.predict(level=0).to_numpy()[middle])[len(middle) // 2]]
+    return int(middle[np.argsort(result.curve(None, 0)[middle])[len(middle) // 2]])
+
+
+def regimen_of(
+    model: BuiltModel, row: int, along: covariates.Abscissa, rows: Indices, log: bool
+) -> Regimen:
+    """Return what is needed to draw one row's curve, over the range of some ``rows``."""
+    doses, data = model.doses, model.data
+    assert doses is not None
     whose = {name: data[name].iloc[row] for name in doses.groups}
     subject, period, *_ = doses.times_of(data)
     own = np.flatnonzero((subject == subject[row]) & (period == period[row]))

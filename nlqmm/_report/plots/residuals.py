@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from nlqmm._design.model import BuiltModel
 from nlqmm._inference.prediction.targets import depth_of
@@ -47,9 +48,13 @@ def plot_residuals(results: Sequence[FitView], x: str | None, *, level: int, ax:
     canvas.label(name or f"Fitted {model.response}", f"Residual of {model.response}")
     tints = colours(len(results), canvas.taken)
     for panel, res, tint in zip(canvas.axes, results, tints, strict=True):
-        curve = res.predict(level=level)
-        along = covariates.Abscissa.of(model, name) if name else covariates.Abscissa("", curve)
-        known, resid = np.isfinite(along.values), endog - curve.to_numpy()
+        curve = res.curve(None, level)
+        along = (
+            covariates.Abscissa.of(model, name)
+            if name
+            else covariates.Abscissa("", pd.Series(curve))
+        )
+        known, resid = np.isfinite(along.values), endog - curve
         # A limit beyond the curve says little of the residual: it is grey, and stretches no axis.
         vague = sides * resid > 0
         telling = np.append(resid[known & ~vague], panel.dataLim.intervaly)

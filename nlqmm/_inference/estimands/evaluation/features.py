@@ -14,7 +14,7 @@ from nlqmm._inference.estimands.evaluation.panels import Panels, Scan
 from nlqmm._inference.estimands.evaluation.subjects import Profiles
 from nlqmm._typing import Array
 
-_HALVINGS = 12  # of a bracket, before the last step interpolates
+HALVINGS = 12  # of a bracket, before the last step interpolates
 _STEP = 0.005  # of a bracket, for differences that stand in for derivatives
 _LEVEL = 1e-9  # of a curve's size: a smaller difference is rounding
 _AT_END = 1e-5  # of the range
@@ -244,7 +244,7 @@ def _first_crossing(axis: Axis, level: Array, low: Array, high: Array) -> Array:
 def _root(function: Callable[[Array], Array], left: Array, right: Array) -> Array:
     """Return where a function falls through zero in each bracket, or the end that it points to."""
     above, below = np.full((2, *left.shape), np.nan)
-    for _ in range(_HALVINGS):
+    for _ in range(HALVINGS):
         middle = (left + right) / 2
         value = function(middle)
         onward = ~(value <= 0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from nlqmm._errors import FormulaError, SpecificationError
 from nlqmm._formula.lexer import outside, split, unquote
 from nlqmm._formula.parser import parse, source_column
 from nlqmm._formula.tree import Node
+from nlqmm._inference.bootstrap.progress import advance
 from nlqmm._inference.estimands.evaluation import features
 from nlqmm._inference.estimands.evaluation.columns import (
     curve_columns,
@@ -23,30 +24,35 @@ from nlqmm._inference.estimands.evaluation.columns import (
     observed,
     parameter_columns,
 )
-from nlqmm._inference.estimands.evaluation.features import Axis, Found, Remark
+from nlqmm._inference.estimands.evaluation.features import HALVINGS, Axis, Found, Remark
 from nlqmm._inference.estimands.evaluation.subjects import Points, Profiles, Subjects
 from nlqmm._messages import listing, nearest
 from nlqmm._typing import Array
 
 _SCANNED_CURVES = 25_000  # that are held in memory at once, or fewer if they have many doses
 _SCANNED_SUBJECTS = 1000
+_USUAL_DOUBLINGS = 4  # of the range, before an area with no end has settled
 
 
 class _Form(NamedTuple):
-    """How a feature is found, and the arguments after x, of which the first few are required."""
+    """How a feature is found, and the arguments after x, of which the first few are required.
+
+    It usually takes so many ``passes`` over the curves, which is what a progress bar counts.
+    """
 
     find: Callable[..., Found]
     arguments: tuple[str, ...]
     required: int
+    passes: int
 
 
 _FEATURES = {
-    "area": _Form(features.area, ("from", "to"), 2),
-    "peak": _Form(features.peak, ("from", "to"), 2),
-    "peak_at": _Form(features.peak_at, ("from", "to"), 2),
-    "steepest_at": _Form(features.steepest_at, ("from", "to"), 2),
-    "slope": _Form(features.slope, ("at",), 0),
-    "reach": _Form(features.reach, ("value", "from", "to"), 1),
+    "area": _Form(features.area, ("from", "to"), 2, passes=1),
+    "peak": _Form(features.peak, ("from", "to"), 2, passes=HALVINGS + 2),
+    "peak_at": _Form(features.peak_at, ("from", "to"), 2, passes=HALVINGS + 2),
+    "steepest_at": _Form(features.steepest_at, ("from", "to"), 2, passes=HALVINGS + 1),
+    "slope": _Form(features.slope, ("at",), 0, passes=1),
+    "reach": _Form(features.reach, ("value", "from", "to"), 1, passes=HALVINGS + 2),
 }
 _CALL = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])([\w.]+)\s*\(""")
 _INSTEAD = {"auc": "area", "cmax": "peak", "tmax": "peak_at", "ed": "reach", "ed50": "reach"}
@@ -67,9 +73,8 @@ class Quantity:
 
     @classmethod
     def curve(cls, model: BuiltModel) -> Quantity:
-        """Return the curve itself, named by the scale that each response is on."""
-        names = [_left_side(model, key) for key in model.response_keys] or [model.response]
-        return cls(model, ", ".join(names), None, {})
+        """Return the curve itself."""
+        return cls(model, curve_name(model, model.response_keys), None, {})
 
     @classmethod
     def parse(cls, model: BuiltModel, text: str) -> Quantity:
@@ -116,6 +121,13 @@ class Quantity:
         """Whether its very form makes it positive, as that of ``log(2) / exp(lKe)`` does."""
         return self.expression is not None and _is_positive(self.expression.tree)
 
+    @property
+    def passes(self) -> int:
+        """About how many times it evaluates each subject's curve."""
+        if self.expression is None:
+            return 1
+        return self.expression.solves_equations + sum(f.passes for f in self.features.values())
+
     def columns(self, *, effects: bool = False, through_curve: bool = True) -> list[str]:
         """Name the data's columns that it depends on, or those that it names or has in terms."""
         if self.expression is None:
@@ -135,7 +147,7 @@ class Quantity:
         """Return its value (K, C) for each subject, under each set of coefficients (K, p)."""
         with np.errstate(all="ignore"):
             if self.expression is None:
-                return Found(subjects.as_they_are().curves(betas))
+                return Found(subjects.as_they_are().curves(betas, len(subjects)))
             found = {key: each.evaluate(subjects, betas) for key, each in self.features.items()}
             inputs = {key: each.values for key, each in found.items()}
             values = self._computed(self.expression, inputs, subjects, betas)
@@ -157,12 +169,12 @@ class Quantity:
             return expression.value(phi, x)
         # A state of the equations needs the subjects' past too.
         x = [np.broadcast_to(each, (len(betas), len(subjects))) for each in x]
-        pasts = (
-            replace(points.rows.x, columns=tuple(each[k] for each in x)) for k in range(len(betas))
-        )
-        return np.array(
-            [expression.value([each[k] for each in phi], x) for k, x in enumerate(pasts)]
-        )
+        values = np.empty((len(betas), len(subjects)))
+        for k in range(len(betas)):
+            past = replace(points.rows.x, columns=tuple(each[k] for each in x))
+            values[k] = expression.value([each[k] for each in phi], past)
+            advance("curve", len(subjects))
+        return values
 
     def _inputs(self, names: list[str], at: Points, betas: Array) -> Iterator[tuple[str, Array]]:
         """Yield the values of parameters (K, C), and those of covariates (C,)."""
@@ -211,6 +223,12 @@ class Feature:
                     "is estimated."
                 )
         return cls(name, " ".join(text.split()), x, arguments)
+
+    @property
+    def passes(self) -> int:
+        """About how many times it evaluates each subject's curve."""
+        inner = [_USUAL_DOUBLINGS if a is None else a.passes for a in self.arguments.values()]
+        return _FEATURES[self.name].passes + sum(inner)
 
     def evaluate(self, subjects: Subjects, betas: Array) -> Found:
         """Return the feature (K, C) of each subject's curve, with remarks that name it."""
@@ -312,6 +330,11 @@ def _is_positive(node: Node) -> bool:
     if node.op == "^":
         return _is_positive(node.args[0])
     return node.op == "exp" or (node.op in ("*", "/", "+") and all(map(_is_positive, node.args)))
+
+
+def curve_name(model: BuiltModel, keys: Sequence[str]) -> str:
+    """Name the curve of the only response, or of some of several, by the scale that each is on."""
+    return ", ".join(_left_side(model, key) for key in keys) or model.response
 
 
 def _left_side(model: BuiltModel, key: str) -> str:

@@ -14,6 +14,7 @@ from nlqmm._data.columns import numbers
 from nlqmm._design.model import BuiltModel
 from nlqmm._design.response import BackTransform
 from nlqmm._errors import DataWarning
+from nlqmm._inference.bootstrap.progress import advance
 from nlqmm._inference.estimands.evaluation.regimens import Regimens
 from nlqmm._typing import Array, Indices
 
@@ -31,14 +32,19 @@ class Points(NamedTuple):
         """Return the curve at some of the rows."""
         return self.rows.at(at).predict(beta, None if self.effects is None else self.effects[at])
 
-    def curves(self, betas: Array) -> Array:
-        """Return the curve (K, n) under each of K sets of coefficients."""
-        values = np.empty((len(betas), len(self.frame)))
-        step = max(_CACHED_VALUES // self.rows.p, 1)
-        for first in range(0, len(self.frame), step):
-            at = slice(first, first + step)
+    def curves(self, betas: Array, subjects: int = 0) -> Array:
+        """Return the curve (K, n) under each of K sets of coefficients.
+
+        In a progress bar, each set counts as the curves of so many ``subjects``.
+        """
+        n, step = len(self.frame), max(_CACHED_VALUES // self.rows.p, 1)
+        values = np.empty((len(betas), n))
+        for first in range(0, n, step):
+            at = slice(first, min(first + step, n))
             rows, effects = self.rows.at(at), None if self.effects is None else self.effects[at]
-            values[:, at] = [rows.predict(beta, effects) for beta in betas]
+            for k, beta in enumerate(betas):
+                values[k, at] = rows.predict(beta, effects)
+                advance("curve", subjects * at.stop // n - subjects * at.start // n)
         return values
 
 
@@ -131,12 +137,13 @@ class Profiles:
 
     def fitted(self, subject: Indices, x: Array) -> Array:
         """Return the estimated curves (n,) of some subjects (n,) at x (n,)."""
-        return replace(self, betas=self.betas[:1]).at(subject, x)[0]
+        points = self.subjects.moved(subject, self.name, x)
+        return self._measured(points.curves(self.betas[:1])[0], points)
 
     def at(self, subject: Indices, x: Array) -> Array:
         """Return the curves (K, n) of some subjects (n,) at x (n,)."""
         points = self.subjects.moved(subject, self.name, x)
-        return self._measured(points.curves(self.betas).T, points).T
+        return self._measured(points.curves(self.betas, len(self.subjects)).T, points).T
 
     def each_at(self, x: Array) -> Array:
         """Return every curve at m places of its own, (K, C, m). It is NaN where x is."""
@@ -151,6 +158,7 @@ class Profiles:
                 if count
             ]
             values[known] = self._measured(np.concatenate(parts), points)
+        advance("curve", len(self.betas) * len(self.subjects))
         return values
 
     def breaks(self) -> tuple[Indices, Array]:

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from nlqmm._core.options import SAME_LEVEL
+from nlqmm._data.labels import codes_among, levels_of
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
 from nlqmm._inference.results.view import FitView
@@ -55,14 +56,10 @@ def matching_rows(model: BuiltModel, other: BuiltModel) -> Indices:
             f"{len(theirs.y)}.{dropped * (model.n_dropped != other.n_dropped)} Fit both to the "
             "rows that are complete for the larger model."
         )
-    at = model.from_user(other.to_user(np.arange(len(mine.y))))
-    index, other_index = model.data.index, other.data.index
-    if not _equal(mine.y, theirs.y[at]) and other_index.is_unique and index.isin(other_index).all():
-        # The same rows may have come in another order.
-        places = other.to_user(np.arange(len(mine.y)))
-        at = model.from_user(places[other_index.get_indexer(index)])
-    if not _equal(mine.y, theirs.y[at]):
-        if model.response != other.response:
+    in_order = model.from_user(other.to_user(np.arange(len(mine.y))))
+    at = in_order if _equal(mine.y, theirs.y[in_order]) else _matched_by_content(model, other)
+    if at is None or not _equal(mine.y, theirs.y[at]):
+        if _left_sides(model) != _left_sides(other):
             raise SpecificationError(
                 f"anova needs fits of the same response, not of {model.response!r} and "
                 f"{other.response!r}. To compare transformations, use nlqmm.cross_validate."
@@ -80,6 +77,34 @@ def matching_rows(model: BuiltModel, other: BuiltModel) -> Indices:
                 f"anova needs fits of the same data, but these differ in their {what}."
             )
     return at
+
+
+def _matched_by_content(model: BuiltModel, other: BuiltModel) -> Indices | None:
+    """Match rows that came in another order, or from a long table and a wide one, if they can be.
+
+    Rows are told apart by their response, and by the models' columns that hold the same values in
+    both tables.
+    """
+    mine, theirs = ([_response_ranks(each)] for each in (model, other))
+    for name in dict.fromkeys([*model.used_columns, *other.used_columns]):
+        if all(name in m.data and name not in m.spec.measured_columns for m in (model, other)):
+            codes, levels = levels_of(model.data[name])
+            other_codes = codes_among(other.data[name], levels)
+            if np.array_equal(np.sort(codes), np.sort(other_codes)):
+                mine.append(model.from_user(codes))
+                theirs.append(other.from_user(other_codes))
+    at = np.empty(len(model.data), dtype=np.intp)
+    at[np.lexsort([model.problem.y, *mine])] = np.lexsort([other.problem.y, *theirs])
+    return at if np.array_equal(mine, np.array(theirs)[:, at]) else None
+
+
+def _response_ranks(model: BuiltModel) -> Indices:
+    """Number each row's response (N,) by the alphabetical order of the keys."""
+    return np.argsort(np.argsort(model.response_keys or [""]))[model.problem.response_numbers]
+
+
+def _left_sides(model: BuiltModel) -> set[str]:
+    return set(model.response_keys or [model.response])
 
 
 def require_same_rounding(first: FitView, second: FitView) -> None:
