@@ -13,19 +13,26 @@ import pandas as pd
 import nlqmm
 
 NAVIGATION = {
-    "Learn": ["getting-started", "reporting", "model-building", "coming-from-r"],
-    "Worked analyses": ["growth", "sitar", "concentration", "dose-response"],
-    "Look up": [
-        "formulas",
-        "doses",
-        "equations",
-        "responses",
-        "inference",
-        "troubleshooting",
-        "api",
-        "../datasets/README",
+    "First steps": ["getting-started", "model-building", "coming-from-r"],
+    "Worked analyses": [
+        "soybean",
+        "dose-response",
+        "growth",
+        "sitar",
+        "concentration",
+        "indomethacin",
     ],
-    "Evidence": ["methods", "accuracy", "performance", "indomethacin", "soybean", "simulation"],
+    "How to fit a model": ["curves", "effects", "scatter", "doses", "equations", "responses"],
+    "How to use a fit": [
+        "checking",
+        "treatments",
+        "inference",
+        "forecasts",
+        "reporting",
+        "troubleshooting",
+    ],
+    "Reference": ["formulas", "api", "../datasets/README"],
+    "Methods and evidence": ["methods", "accuracy", "performance", "simulation"],
     "Project": ["contributing", "../CHANGELOG"],
 }
 
