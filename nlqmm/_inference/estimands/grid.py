@@ -221,7 +221,8 @@ def _variable(model: BuiltModel, name: str, at: Mapping[str, Any]) -> GridVariab
             )
         return GridVariable(name, values)
     seen = observed(model, name)
-    known = ~np.isnan(seen)
+    if not (known := ~np.isnan(seen)).any():
+        raise SpecificationError(f"{name!r} has no value in this response's rows. Give one in at=.")
     if len(distinct := np.unique(seen[known])) == 2:  # an indicator, which R too takes as a factor
         return GridVariable(name, pd.Index(distinct), np.where(known, seen == distinct[1], -1))
     weights = model.to_user(model.problem.row_weights)

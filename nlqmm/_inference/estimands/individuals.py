@@ -14,6 +14,7 @@ from nlqmm._design.dosing.table import RESERVED
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import EstimateWarning, SpecificationError
 from nlqmm._inference.bootstrap.progress import waiting
+from nlqmm._inference.estimands.evaluation.features import Found
 from nlqmm._inference.estimands.evaluation.quantities import Quantity
 from nlqmm._inference.estimands.evaluation.regimens import SampledTable
 from nlqmm._inference.estimands.evaluation.subjects import Subjects
@@ -87,18 +88,43 @@ def individual_parameters(
     with waiting("Parameters", passes * len(subjects), "curve"):
         for view, own in zip(views, effects, strict=True):
             table, notes = clusters.covariates.set_index(groups), list(about)
-            subjects = replace(subjects, effects=own)
             for label, quantity in quantities.items():
-                values, remarks = quantity.evaluate(subjects, view.fit.estimate.beta[None])
-                table[label] = values[0]
+                table[label], remarks = _evaluated(view, quantity, replace(subjects, effects=own))
                 notes += [
-                    Note(f"{text}{for_rows(where[0], labels, ', ')}.", EstimateWarning)
+                    Note(f"{text}{for_rows(where, labels, ', ')}.", EstimateWarning)
                     for text, where, _ in remarks
                     if where.any()
                 ]
             found.tables.append(table)
             found.notes.append(list(dict.fromkeys(notes)))
     return found
+
+
+def _evaluated(view: FitView, quantity: Quantity, subjects: Subjects) -> Found:
+    """Return a quantity (C,) at the estimate, and its remarks.
+
+    It is NaN for a cluster that lacks a response, and with it a column that the quantity needs.
+    """
+    model, known = view.model, np.ones(len(subjects), dtype=bool)
+    for name in _columns(model, subjects.frame, quantity) if model.response_keys else ():
+        known &= model.has_value(subjects.frame, name)
+    values, remarks = np.full(len(subjects), np.nan), []
+    if known.any():
+        found = quantity.evaluate(
+            subjects.take(np.flatnonzero(known)), view.fit.estimate.beta[None]
+        )
+        values[known] = found.values[0]
+        for remark in found.remarks:
+            remarks.append(remark._replace(where=known.copy()))
+            remarks[-1].where[known] = remark.where[0]
+    return Found(values, tuple(remarks))
+
+
+def _columns(model: BuiltModel, frame: pd.DataFrame, quantity: Quantity) -> list[str]:
+    """Name those of a frame's columns on which a cluster's quantity depends."""
+    # A subject's doses, and the covariates along its course, all belong to one curve.
+    names = quantity.columns(effects=True, through_curve=model.doses is None)
+    return [name for name in names if name in frame.columns and name != model.response_column]
 
 
 def _key(model: BuiltModel, response: Any) -> Any:
@@ -116,13 +142,11 @@ def _clusters(
         target.frame.take(np.flatnonzero(usable)),
         target.clusters[target.source[usable]],
     )
-    # A subject's doses, and the covariates along its course, all belong to one curve.
-    names = [
-        name
-        for quantity in quantities.values()
-        for name in quantity.columns(effects=True, through_curve=model.doses is None)
-        if name in frame.columns and name != model.response_column
-    ]
+    names = [name for each in quantities.values() for name in _columns(model, frame, each)]
+    for name in names if model.response_keys else ():
+        # Where only one response reads a column, the others' rows take it from that one's.
+        own = frame[name].where(model.has_value(frame, name)).groupby(cluster)
+        frame = frame.assign(**{name: own.ffill().groupby(cluster).bfill()})
     codes = {name: levels_of(frame[name])[0] for name in names}
     records = None if model.doses is None else _records(model, target, given)
     if records is not None and any(quantity.features for quantity in quantities.values()):

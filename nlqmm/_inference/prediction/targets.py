@@ -18,9 +18,7 @@ from nlqmm._data.labels import levels_of
 from nlqmm._design.dosing.doses import Dosed
 from nlqmm._design.groups import Groups
 from nlqmm._design.model import BuiltModel
-from nlqmm._design.several.model import JointModel
-from nlqmm._errors import DataError, DataWarning, SpecificationError, warn
-from nlqmm._messages import listing
+from nlqmm._errors import DataError, SpecificationError
 from nlqmm._typing import Array, Indices
 
 _UNNAMED = "(the new cluster)"
@@ -297,7 +295,7 @@ def _labelled(
 
 def _refuse_ties(model: BuiltModel, given: pd.DataFrame, clusters: Indices) -> None:
     """Refuse given rows that a correlation with no nugget would make equal."""
-    if isinstance(model, JointModel):
+    if model.response_keys:
         numbers = model.response_numbers(given)
         for number, key in enumerate(model.response_keys):
             own = numbers == number
@@ -311,31 +309,12 @@ def _refuse_ties(model: BuiltModel, given: pd.DataFrame, clusters: Indices) -> N
             )
 
 
-def _warn_of_unused(model: BuiltModel, dosed: Dosed, kept: Array) -> None:
-    """Name the given measurements that cannot be used."""
-    frame = dosed.frame
-    measured = ~np.isnan(model.responses(frame, need_limits=False)[0])
-    if isinstance(model, JointModel):
-        values = frame.filter(items=model.spec.measured_columns).notna().any(axis=1).to_numpy()
-        measured |= values & (model.response_numbers(frame) < 0)
-    if (unused := dosed.observation & measured & ~kept).any():
-        used = [name for name in model.spec.roles.names if name not in model.spec.measured_columns]
-        blank = [name for name in used if name in frame and frame[name][unused].isna().any()]
-        why = f"{listing(blank)} is missing" if blank else "the model cannot read the row"
-        warn(
-            f"A measurement in given= is not used, in {name_rows(frame.index, unused)}, because "
-            f"{why} there.",
-            DataWarning,
-        )
-
-
 def _with_given(model: BuiltModel, groups: Groups, dosed: Dosed) -> _Known:
     """Join given rows to the fitted ones. They replace those of a cluster that was in the fit."""
     problem = model.problem
     new, kept = model.measurements(dosed)
     if not kept.any():
         raise DataError("Every row of given= lacks the response or a predictor.")
-    _warn_of_unused(model, dosed, kept)
     require_times(model, dosed.frame, kept, "given=")
     given = dosed.frame.take(np.flatnonzero(kept))
     wider, old = groups.extended(given)

@@ -48,7 +48,7 @@ def observed(model: BuiltModel, name: str) -> Array:
         if name in dose_columns(doses):
             given = doses.events.table.numbers_or_zero(name, doses.events.dose)[doses.events.dose]
             return np.resize(given, len(model.data))
-    return numbers(model.data[name])
+    return np.where(model.rows_that_read(name), numbers(model.data[name]), np.nan)
 
 
 def is_factor(model: BuiltModel, name: str) -> bool:
@@ -59,10 +59,12 @@ def is_factor(model: BuiltModel, name: str) -> bool:
 def observed_labels(model: BuiltModel, name: str) -> pd.Series:
     """Return a factor's labels on the fitted rows. One that only doses have is the last dose's."""
     labels, doses = model.data[name], model.doses
+    if model.response_keys:  # a level that only another response's rows have has no coefficient
+        labels = labels.where(model.has_value(model.data, name))
     if doses is None or (levels_of(labels)[0] >= 0).all():
         return labels
     given = doses.events.table.cells(name)
-    carried = doses.events.times.carried(given.where(levels_of(given)[0] >= 0))
+    carried = doses.events.times.carried(given.where(model.has_value(given.to_frame(), name)))
     return carried.iloc[model.data[EVENT_ROW].to_numpy()]
 
 

@@ -205,7 +205,7 @@ def reach(axis: Axis, level: Array, low: Array | None = None, high: Array | None
         bottom = max(start - far, 0.0) if least >= 0 else start - far
         ends = [(start, most), (most, most + far), (bottom, start)]
         ranges = [(a * everyone, b * everyone) for a, b in ends if a < b]
-        span = f"from {bottom:.4g} to {most + far:.4g}"
+        span = "within the data's range or far beyond it"
     found = np.full(level.shape, np.nan)
     for each in ranges:
         wanted = np.where(np.isnan(found), level, np.nan)
