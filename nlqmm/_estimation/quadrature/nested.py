@@ -1,32 +1,36 @@
 """The integrals of nested groups.
 
 L_g = ∫ p(v₀) Π_i ∫ p(v₁) p(y_i | v₀, v₁) dv₁ dv₀ for group g and its clusters i. At each node v₀
-the outer effects act as fixed effects that differ between groups, so the inner integrals and their
-gradients are those of the one-level integrator. The cost is linear in the number of clusters.
+the outer effects act as fixed effects that differ between groups, and a cluster's own nodes follow
+them as they follow β. The cost is linear in the number of clusters.
 """
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from nlqmm._core.blocks import stacks_of
 from nlqmm._core.covariance import cholesky
 from nlqmm._core.nesting import Nesting
 from nlqmm._core.problem import Problem
 from nlqmm._estimation.numerics.two_levels import NestedConditional
 from nlqmm._estimation.numerics.working import Conditional, times, transposed
 from nlqmm._estimation.quadrature.integral import Integral, Quadrature
-from nlqmm._estimation.quadrature.integrand import MeanSlopes, NodeSums, Request, normalised
-from nlqmm._estimation.quadrature.nodes import Nodes, Rule, node_count, products, rule
-from nlqmm._estimation.quadrature.placement import Placement, working_at
+from nlqmm._estimation.quadrature.integrand import MeanSlopes, NodeSums, Request
+from nlqmm._estimation.quadrature.nested_sums import (
+    Batch,
+    ClusterSums,
+    GroupSums,
+    NodeMaps,
+    batch_numbers,
+    batches_of,
+    sum_over_batches,
+)
+from nlqmm._estimation.quadrature.nodes import Nodes, node_count, products
+from nlqmm._estimation.quadrature.placement import Placement, place_nodes, working_at
 from nlqmm._typing import Array, Indices
-
-# The inner integrals smooth the outer integrand, so it needs fewer nodes than they do.
-_OUTER_NODES = (1, 13, 34, 89, 144, 233, *[377] * 6)  # by number of effects
-_BATCH = 100_000  # rows times nodes of the inner integrals that are done in one call
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,27 +47,30 @@ class NestedPlacement(Placement):
 
 @dataclass(frozen=True, eq=False)
 class NestedIntegral(Integral):
-    """The groups' integrals, with batches of the ``inner`` ones, and the outer weights (G, K).
+    """The groups' integrals. Its ``request`` has the groups' part of L.
 
-    Its ``request`` has the groups' part of L, and ``whole_request`` has all of L.
+    Attributes
+    ----------
+    whole_request : Request
+        The same with all of L.
+    nesting : Nesting
+    astray : (G,) array of bool
+        The groups whose few nodes lie too far from their integrand to measure its moments.
+    inner_effects : pair of (M, q₁) arrays
+        The conditional means and SDs of the clusters' own u.
     """
 
     whole_request: Request
     nesting: Nesting
-    inner: list[Integral]
-    node_weights: Array
+    astray: Array
+    inner_effects: tuple[Array, Array]
 
     def effects(self) -> tuple[Array, Array]:
         """Return u's conditional means and SDs at both levels, (M, q) each."""
-        nesting = self.nesting
-        weights = self.node_weights[nesting.group]
-        each = zip(*(batch.effects() for batch in self.inner), strict=True)
-        means, sds = (_by_node(part, *weights.shape) for part in each)
-        mean = times(means, weights)
-        variance = times(sds**2 + (means - mean[..., None]) ** 2, weights)
-        found = np.empty((2, len(mean), len(nesting.outer)))
-        found[:, :, nesting.outer] = np.array(super().effects())[:, nesting.group]
-        found[:, :, ~nesting.outer] = mean, np.sqrt(variance)
+        outer, group = self.nesting.outer, self.nesting.group
+        found = np.empty((2, len(group), len(outer)))
+        found[:, :, outer] = np.array(super().effects())[:, group]
+        found[:, :, ~outer] = self.inner_effects
         return found[0], found[1]
 
 
@@ -73,20 +80,20 @@ class _Levels:
     def __init__(self, problem: Problem) -> None:
         assert problem.nesting is not None
         self.problem, self.nesting, outer = problem, problem.nesting, problem.nesting.outer
-        blocks = list(zip(problem.fixed, problem.random, problem.random_slices, strict=True))
+        self._blocks = list(zip(problem.fixed, problem.random, problem.random_slices, strict=True))
         # Which of the inner problem's coefficients are outer effects.
         self.is_effect = np.concatenate(
-            [np.repeat([False, True], [f.shape[1], outer[at].sum()]) for f, _, at in blocks]
+            [np.repeat([False, True], [f.shape[1], outer[at].sum()]) for f, _, at in self._blocks]
         )
+        self.outer_form, self.inner_form = map(problem.form.of_level, (outer, ~outer))
 
     def within(self) -> Problem:
         """Return the problem of the clusters alone, with the outer effects among the fixed."""
         problem, outer = self.problem, self.nesting.outer
-        blocks = list(zip(problem.fixed, problem.random, problem.random_slices, strict=True))
         return replace(
             problem,
-            fixed=tuple(np.hstack([f, g[:, outer[at]]]) for f, g, at in blocks),
-            random=tuple(g[:, ~outer[at]] for _, g, at in blocks),
+            fixed=tuple(np.hstack([f, g[:, outer[at]]]) for f, g, at in self._blocks),
+            random=tuple(g[:, ~outer[at]] for _, g, at in self._blocks),
             blocks=problem.blocks and tuple(np.array(problem.blocks)[~outer].tolist()),
             nesting=None,
         )
@@ -97,27 +104,87 @@ class _Levels:
         return request._replace(factor=request.factor[np.ix_(outer, outer)])
 
     def below(self, request: Request, u: Array) -> Request:
-        """Return the request for the inner integrals, given the groups' effects u (..., G, q₀).
+        """Return the request for the problem within groups whose effects are u (G, q₀)."""
+        inner, beta = ~self.nesting.outer, np.empty((len(u), len(self.is_effect)))
+        beta[:, ~self.is_effect], beta[:, self.is_effect] = request.beta, u
+        factor = request.factor[np.ix_(inner, inner)]
+        return request._replace(beta=beta[self.nesting.group], factor=factor)
 
-        With several values of those, it is for as many copies of the clusters.
+
+class _Followers:
+    """The clusters' own nodes, as they follow β, L and their groups' effects u = ``group_map``·b₀.
+
+    Attributes
+    ----------
+    given : Conditional
+        Their working model.
+    centres, spread : (M, q₁, F₀) and (M, q₁, F₁) arrays
+        Their v is centres·b₀ + spread·b₁.
+    """
+
+    def __init__(
+        self, levels: _Levels, placement: Placement, request: Request, group_map: Array
+    ) -> None:
+        self._levels, self._placement = levels, placement
+        below, working = levels.below(request, group_map[:, :, 0]), placement.given.working
+        self.given = working.given(below.factor)
+        # The working model's slope at u₁ = 0, for each part of b₀.
+        self._pull = -working.b[:, :, levels.is_effect] @ group_map[levels.nesting.group]
+        self._pull[:, :, 0] = working.score_u - times(working.b, below.beta - placement.beta)
+        self.centres = self.given.cov @ below.factor.T @ self._pull
+        self.spread = self.given.root @ placement.local
+
+    @property
+    def log_volume(self) -> Array:
+        """The log Jacobian (M,) of each cluster's nodes."""
+        return self.given.log_root + self._placement.log_volume
+
+    def gradients(self, by_effects: Array, by_prior: Array) -> tuple[Array, Array]:
+        """Return the gradient in the inner ξ, and what the nodes' movement adds to the others.
+
+        The arguments (M, q₁, F₀ + F₁) are the mean slopes in u₁ and in v₁. The second result
+        (M, p + q₀, F₀) is in the coefficients within groups, times b₀. This is `Integral.scores`,
+        for a mean that differs between the outer nodes.
         """
-        inner, joined = ~self.nesting.outer, np.empty((*u.shape[:-1], len(self.is_effect)))
-        joined[..., ~self.is_effect], joined[..., self.is_effect] = request.beta, u
-        beta = joined[..., self.nesting.group, :].reshape(-1, len(self.is_effect))
-        return request._replace(beta=beta, factor=request.factor[np.ix_(inner, inner)])
+        given, split = self.given, [self.centres.shape[2]]
+        root, eye = given.root, np.eye(len(given.factor))
+        on_outer, on_inner = np.split(given.factor.T @ by_effects + by_prior, split, axis=2)
+        by_mean = given.cov @ on_outer
+        by_root = self._placement.local @ transposed(on_inner) @ root + eye
+        by_precision = root @ (by_root * (np.tri(len(eye)) - eye / 2)) @ transposed(root)
+        by_precision += by_mean @ transposed(self.centres)
+        by_factor = (
+            by_effects @ transposed(np.concatenate([self.centres, self.spread], axis=2))
+            + self._pull @ transposed(by_mean)
+            - given.loaded @ (by_precision + transposed(by_precision))
+        )
+        moved = -transposed(given.working.b) @ (given.factor @ by_mean)
+        return self._levels.inner_form.chain(by_factor), moved
 
 
 @dataclass(frozen=True, eq=False)
 class NestedQuadrature:
     """The groups of a problem and their nodes, with the methods of a `Quadrature`.
 
-    ``counts`` (G,) are the nodes of each group's clusters, whose own quadrature is ``inner``.
+    Attributes
+    ----------
+    problem : Problem
+    placement, inner : Placement
+        Where the groups' nodes lie, and where the clusters' lie given those.
+    counts : (G,) array of int
+        The nodes of each of a group's clusters. The group's own grow with them.
+    numbers : (G,) array of int
+        Each group's batch. A resample keeps them, so that each group keeps its nodes.
+    variant : int
+        Which shift of the lattices gives them.
     """
 
     problem: Problem
     placement: Placement
+    inner: Placement
     counts: Indices
-    inner: Quadrature
+    numbers: Indices
+    variant: int = 0
 
     @classmethod
     def about(
@@ -130,91 +197,100 @@ class NestedQuadrature:
         own = cov[:, ~outer][:, :, ~outer] - transposed(link) @ np.linalg.solve(shared, link)
         centre = mean[first][:, outer]
         below = levels.below(at, centre @ levels.above(at).factor.T)
-        inner = Quadrature.about(
-            levels.within(), problem.by_cluster(counts), below, mean[:, ~outer], own
+        inner = place_nodes(
+            levels.within(), below.beta, below.factor, below.errors, mean[:, ~outer], own
         )
         placement = _place(problem, at, mean @ at.factor.T, centre, shared[first], inner)
-        return cls(problem, placement, counts, inner)
+        return cls(problem, placement, inner, counts, batch_numbers(problem, counts))
 
     def following(self, seen: Integral) -> Self:
         """Put the groups' nodes onto their integrand, and the clusters' on theirs at its centre."""
         assert isinstance(seen, NestedIntegral)
-        levels, outer = _Levels(self.problem), seen.nesting.outer
+        levels, outer = self._levels, seen.nesting.outer
         at, (centre, cov) = seen.whole_request._replace(keep_nodes=False), seen.ridge()
-        groups = centre @ seen.request.factor.T
-        middle = self.inner.integrate(levels.below(at, groups))
-        u = np.empty((len(self.problem.sizes), len(outer)))
+        groups, within = centre @ seen.request.factor.T, levels.within()
+        # With one outer node, a lattice that can find a cluster's integrand costs little.
+        counts = np.maximum(self.problem.by_cluster(self.counts), node_count(within, coarse=True))
+        clusters = Quadrature(within, self.inner, counts, stacks_of(within, counts), self.variant)
+        middle = clusters.integrate(levels.below(at, groups))
+        u = np.empty((len(within.sizes), len(outer)))
         u[:, outer], u[:, ~outer] = self.problem.by_cluster(groups), middle.effects()[0]
-        inner = self.inner.following(middle)
-        placement = _place(self.problem, at, u, centre, cov, inner, seen.score_u)
+        inner = clusters.following(middle).placement
+        placement = _place(self.problem, at, u, centre, cov, inner, seen)
         return replace(self, placement=placement, inner=inner)
 
     def with_rule(self, counts: Indices, variant: int) -> Self:
         """Return the same placement with other numbers of nodes, or another shift of them."""
-        inner = self.inner.with_rule(self.problem.by_cluster(counts), variant)
-        return replace(self, counts=counts, inner=inner)
+        numbers = batch_numbers(self.problem, counts)
+        return replace(self, counts=counts, numbers=numbers, variant=variant)
 
     def resampled(self, copies: Array) -> Self:
         """Return that of a resample, which takes each group so many times."""
-        inner = self.inner.resampled(self.problem.by_cluster(copies))
         problem, groups = self.problem.resample(copies), np.flatnonzero(copies)
         placement = self.placement.take(groups, problem.unit_weights)
-        return type(self)(problem, placement, self.counts[groups], inner)
+        inner = self.inner.take(np.flatnonzero(self.problem.by_cluster(copies)), problem.weights)
+        counts, numbers = self.counts[groups], self.numbers[groups]
+        return type(self)(problem, placement, inner, counts, numbers, self.variant)
 
     @cached_property
-    def _outer_rule(self) -> Rule:
-        """The groups' rule, which grows with that of their clusters."""
-        q = self.problem.q - self.inner.problem.q
-        growth = min(math.sqrt(self.counts.max() / node_count(self.problem)), 6)
-        return rule(q, round(_OUTER_NODES[q] * growth), self.inner.variant)
+    def _levels(self) -> _Levels:
+        return _Levels(self.problem)
 
     @cached_property
-    def _batches(self) -> tuple[Indices, Quadrature]:
-        """The outer nodes (batches, B) that go together, and the inner quadrature for B of them.
-
-        One at a time, small data would spend most of their time between numpy's calls. The last
-        node fills up the last batch.
-        """
-        count = len(self._outer_rule.log_weights)
-        work = count * int(self.inner.counts @ self.problem.sizes)
-        size = math.ceil(count / math.ceil(work / _BATCH))
-        nodes = np.arange(math.ceil(count / size) * size).clip(max=count - 1)
-        return nodes.reshape(-1, size), self.inner.repeated(size)
+    def _batches(self) -> list[Batch]:
+        return batches_of(self.problem, self.counts, self.numbers, self.variant)
 
     def integrate(self, request: Request) -> Integral:
         """Return each group's integral."""
-        problem, levels = self.problem, _Levels(self.problem)
-        nesting, above = levels.nesting, levels.above(request)
-        points, (batches, repeated) = self._outer_rule, self._batches
-        shape = len(problem.sizes), len(points.log_weights)
-        inner: list[Integral] = []
-        weights = np.empty((problem.n_units, shape[1]))
+        levels, above = self._levels, self._levels.above(request)
+        given = self.placement.given.working.given(above.factor)
+        node_map = given.root @ self.placement.local
+        node_map[:, :, 0] += given.mean(request.beta - self.placement.beta)
+        followers = _Followers(levels, self.inner, request, above.factor @ node_map)
+        maps = NodeMaps(node_map, followers.centres, followers.spread)
+        groups, clusters = sum_over_batches(self._batches, maps, request)
 
-        def sum_over(node_map: Array) -> NodeSums:
-            v = node_map @ points.basis
-            u = above.factor @ v
-            for batch in np.moveaxis(u, 2, 0)[batches]:
-                inner.append(repeated.integrate(levels.below(request, batch)))
-            log_prior, prior_slope = problem.effects_law.log_density(v, request.gradient)
-            logs = nesting.total(_by_node([each.by_unit for each in inner], *shape))
-            logs = np.where(np.isnan(logs), -np.inf, logs) + log_prior.sum(1) + points.log_weights
-            log_integral, weights[:] = normalised(logs)
-            return NodeSums(
-                log_integral,
-                _effective_nodes(nesting, inner, weights),
-                points.moments(weights),
-                _slopes(levels, inner, weights, points, prior_slope) if request.gradient else None,
-                _joint_nodes(nesting, inner, weights, u) if request.keep_nodes else None,
-            )
-
-        form = problem.form.of_level(nesting.outer)
-        groups = Integral.of(above, form, self.placement, sum_over)
+        constant, by_eta = request.errors.constant(self.problem)
+        log_integral = groups.log_integral + levels.nesting.total(constant + followers.log_volume)
+        slopes = nodes = None
+        if request.gradient:
+            slopes = self._slopes(followers, groups, clusters, by_eta, request.errors.score_unit)
+        if clusters.u is not None and clusters.weight is not None:
+            nodes = Nodes(clusters.u, clusters.weight)
         return NestedIntegral(
-            **vars(groups),
+            above,
+            levels.outer_form,
+            self.placement,
+            given,
+            node_map,
+            NodeSums(log_integral, groups.effective, groups.moments, slopes, nodes),
             whole_request=request,
-            nesting=nesting,
-            inner=[each.without_nodes() for each in inner],
-            node_weights=weights,
+            nesting=levels.nesting,
+            astray=groups.astray,
+            inner_effects=(clusters.mean, clusters.sd),
+        )
+
+    def _slopes(
+        self,
+        followers: _Followers,
+        groups: GroupSums,
+        clusters: ClusterSums,
+        by_eta: Array,
+        score_unit: float,
+    ) -> MeanSlopes:
+        """Return the groups' mean slopes, in which the inner ξ stands at the head of η."""
+        assert clusters.coefficients is not None
+        assert clusters.prior is not None
+        assert groups.prior is not None
+        nesting, is_effect = self._levels.nesting, self._levels.is_effect
+        by_beta, by_u = np.split(clusters.coefficients / score_unit, [self.problem.p], axis=1)
+        by_xi, moved = followers.gradients(by_u[:, ~nesting.outer], clusters.prior)
+        by_outer = by_u[:, nesting.outer, : moved.shape[2]] + moved[:, is_effect]
+        return MeanSlopes(
+            beta=nesting.total(by_beta[:, :, 0] + moved[:, ~is_effect, 0]),
+            eta=nesting.total(np.hstack([by_xi, clusters.eta + by_eta])),
+            effects=nesting.total(by_outer),
+            prior=groups.prior,
         )
 
 
@@ -224,67 +300,27 @@ def _place(
     u: Array,
     centre: Array,
     cov: Array,
-    inner: Quadrature,
-    score_u: Array | None = None,
+    inner: Placement,
+    seen: NestedIntegral | None = None,
 ) -> NestedPlacement:
     """Put the groups' nodes about centres (G, q₀) of v, where all the effects are u (M, q)."""
     assert problem.nesting is not None
     own, below = np.zeros((*u.shape, u.shape[1])), ~problem.nesting.outer
-    own[:, np.outer(below, below)] = inner.placement.given.effects_cov.reshape(len(u), -1)
+    own[:, np.outer(below, below)] = inner.given.effects_cov.reshape(len(u), -1)
     fitted, _, _, working = working_at(problem, at.beta, u, at.errors, own)
     both = working.given(at.factor)
     assert isinstance(both, NestedConditional)
     given = both.groups
-    if score_u is not None:
-        score_u = score_u + times(given.working.a, centre @ given.factor.T)
-        given = replace(given.working, score_u=score_u).given(given.factor)
+    if seen is not None:
+        if seen.score_u is not None:
+            score_u = seen.score_u + times(given.working.a, centre @ given.factor.T)
+            given = replace(given.working, score_u=score_u).given(given.factor)
+        # Nodes beside the peak still have slopes that point to it, and the working model follows.
+        centre = np.where(seen.astray[:, None], given.mean(), centre)
+        cov = np.where(seen.astray[:, None, None], given.cov, cov)
     root = cholesky(cov)
     bends = np.zeros((*centre.shape, len(products(centre.shape[1]))))
     columns = np.concatenate([(centre - given.mean())[..., None], root, bends], axis=2)
     log_volume = np.log(np.einsum("mkk->mk", root)).sum(axis=1) - given.log_root
     local = np.linalg.solve(given.root, columns)
     return NestedPlacement(at.beta, fitted, given, local, log_volume, both)
-
-
-def _by_node(batches: Sequence[Array], clusters: int, nodes: int) -> Array:
-    """Join the inner integrals' arrays (B·M, ...) into one (M, ..., K), by outer node."""
-    joined = np.concatenate(batches)[: nodes * clusters]
-    return np.moveaxis(joined.reshape(nodes, clusters, *joined.shape[1:]), 0, -1)
-
-
-def _effective_nodes(nesting: Nesting, inner: list[Integral], weights: Array) -> Array:
-    """Return the fewer of a group's own effective nodes, and of those of its worst cluster."""
-    shares = weights[nesting.group]
-    own = np.nan_to_num(_by_node([each.sums.effective for each in inner], *shares.shape))
-    fewest = np.minimum.reduceat((own * shares).sum(axis=1), nesting.offsets)
-    return np.minimum(1 / (weights**2).sum(axis=1), fewest)
-
-
-def _slopes(
-    levels: _Levels, inner: list[Integral], weights: Array, points: Rule, prior_slope: Array
-) -> MeanSlopes:
-    """Average the inner gradients over the outer nodes. ``eta`` starts with the inner ξ's."""
-    scores = _by_node([each.scores for each in inner], len(levels.nesting.group), weights.shape[1])
-    by_node = levels.nesting.total(scores)
-    means = np.where(weights[:, None] > 0, by_node * weights[:, None], 0.0) @ points.basis.T
-    coefficients, rest = np.split(means, [len(levels.is_effect)], axis=1)
-    return MeanSlopes(
-        beta=coefficients[:, ~levels.is_effect, 0],
-        eta=rest[:, :, 0],
-        effects=coefficients[:, levels.is_effect],
-        prior=(prior_slope * weights[:, None]) @ points.basis.T,
-    )
-
-
-def _joint_nodes(nesting: Nesting, inner: list[Integral], weights: Array, outer: Array) -> Nodes:
-    """Pair each cluster's own nodes with those of its group, ``outer`` (G, q₀, K)."""
-    kept = [each.sums.nodes for each in inner if each.sums.nodes]
-    own_u, own_weight = (
-        np.moveaxis(_by_node(part, len(nesting.group), weights.shape[1]), -1, 1)
-        for part in zip(*kept, strict=True)
-    )
-    u = np.empty((*own_weight.shape, len(nesting.outer)))
-    u[..., nesting.outer] = transposed(outer)[nesting.group, :, None]
-    u[..., ~nesting.outer] = own_u
-    weight = np.nan_to_num(own_weight * weights[nesting.group, :, None]).reshape(len(u), -1)
-    return Nodes(u.reshape(*weight.shape, -1), weight / weight.sum(axis=1, keepdims=True))
