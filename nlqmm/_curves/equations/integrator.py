@@ -13,9 +13,7 @@ from nlqmm._curves.equations.tasks import OUTCOME, SOLVED, STIFF, Accuracy, Solv
 from nlqmm._formula.equations import Equations
 from nlqmm._typing import Indices
 
-_ROWS_STEPPED = (
-    200_000  # between two looks at Ctrl-C, which are then under a tenth of a second apart
-)
+_ROWS_STEPPED = 200_000  # between two looks at Ctrl-C, which are then under 0.1 s apart
 
 
 def require_numba() -> None:
@@ -24,7 +22,7 @@ def require_numba() -> None:
         import numba  # noqa: F401
     except ImportError as error:
         raise ImportError(
-            "equations= needs numba, which compiles them. Install it with: pip install 'nlqmm[ode]'"
+            "equations= needs numba, the extra nlqmm[ode]. Install it with: pip install numba"
         ) from error
 
 

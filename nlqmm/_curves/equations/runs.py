@@ -22,6 +22,8 @@ class Runs:
     stops : Stops
     n_rows : int
         With the rows that have no course or no time, and so no run.
+    fixed_events : list of SolverEvents
+        The runs' events, once they have been found not to depend on φ.
     """
 
     records: Records
@@ -29,9 +31,7 @@ class Runs:
     label: Indices
     stops: Stops
     n_rows: int
-    fixed_events: list[SolverEvents] = field(
-        default_factory=list
-    )  # kept if they do not depend on φ
+    fixed_events: list[SolverEvents] = field(default_factory=list)
 
     @classmethod
     def of(cls, timeline: Timeline, time: Array, labels: Indices) -> Self:

@@ -21,13 +21,15 @@ def inlined(function: Function) -> Function:
 
 def cached(function: Callable[..., bool]) -> Callable[..., bool]:
     """Return the compiled form of an inlined function, for Python to call."""
-    # numba sees that its cache is stale only from this file, and from what `entry` has captured.
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    files = sorted(Path(function.__code__.co_filename).parents[1].rglob("*.py"))
     version = zlib.crc32(b"".join(file.read_bytes() for file in files))
 
     def entry(*arguments: Any) -> bool:
-        return version >= 0 and function(*arguments)
+        return function(*arguments)
 
+    # numba watches only this file, and unpickles the old classes of the arguments before it sees
+    # that its cache is stale. It names its files after the function, so each version has its own.
+    entry.__qualname__ = f"{function.__name__}_{version:08x}"
     try:
         return numba.njit(cache=True, nogil=True, **_OPTIONS)(entry)
     except RuntimeError:  # no folder can be written to, so each process compiles it anew
