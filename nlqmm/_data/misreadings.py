@@ -17,6 +17,8 @@ from nlqmm._typing import Array
 _FEWEST_COMPARED, _ROWS_COMPARED = 8, 200
 
 _SUMMARY = re.compile(r"\s*(?:(?:grand |sub)?totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
+# As in logconc, log10_titre, LNDV and weight.ln, but not in logit.
+_LOGGED = re.compile(r"^(?:log(?!i)|ln)|[\W_](?:log|ln)(?:10|2)?$", re.IGNORECASE)
 _INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
 # A terminal's colours, HTML, Markdown's bold, and anything from a control character onwards.
 _DEBRIS = re.compile(r"\x1b\[[0-9;]*m|</?\w[^<>]*>|&#?\w+;|\*\*|[\x00-\x1f].*", re.DOTALL)
@@ -70,22 +72,50 @@ def _as_missing(name: object, labels: Collection[object]) -> str:
 
 
 def logarithm_cautions(data: pd.DataFrame, response: str, used: Collection[str]) -> Iterator[str]:
-    """Yield a warning if the response is exactly the logarithm of a column that is not used."""
-    distinct = data[~data[response].duplicated()][:_ROWS_COMPARED]
-    y = numbers(distinct[response])
-    for name, series in distinct.items():
-        if name in used or series.dtype.kind not in "iuf" or len(y) < _FEWEST_COMPARED:
+    """Yield a warning if the response is a logarithm: by another column, its digits or its name."""
+    rows = np.flatnonzero(~data[response].duplicated())[:_ROWS_COMPARED]
+    y = numbers(data[response])[rows]
+    why = "the scatter may follow the curve's distance from 0, and so depend on the unit"
+    if (name := _source_of_logarithm(y, data.take(rows), used)) is not None:
+        yield (
+            f"{response!r} is a logarithm of {name!r}. Write that in the formula, as in "
+            f"log({name}) ~ ... Otherwise {why} of {name!r}."
+        )
+    elif (function := _undone_by_digits(y)) or _LOGGED.search(response):
+        function = function or next((f for f in ("log10", "log2") if f in response.lower()), "log")
+        inverse = {"log": "numpy.exp({})", "log10": "10 ** {}", "log2": "2 ** {}"}[function]
+        yield (
+            f"{response!r} looks like a logarithm. If so, add the column data['original'] = "
+            f"{inverse.format(f'data[{response!r}]')}, and write {function}(original) ~ ... "
+            f"Otherwise {why} of what was logged. If it is no logarithm, rename it."
+        )
+
+
+def _source_of_logarithm(y: Array, rows: pd.DataFrame, used: Collection[str]) -> object:
+    """Return the unused column of which some distinct values are exactly the logarithm, if any."""
+    for at, (name, dtype) in enumerate(rows.dtypes.items()):
+        if name in used or dtype.kind not in "iuf" or len(y) < _FEWEST_COMPARED:
             continue
-        values = series.to_numpy(dtype=float, na_value=np.nan)
-        if not (np.isfinite(values) & (values > 0)).all() or _is_line_in(y, values):
-            continue
-        if _is_line_in(y, np.log(values)):
-            yield (
-                f"{response!r} is a logarithm of {name!r}. Write that in the formula, as in "
-                f"log({name}) ~ ... Otherwise the scatter may follow the curve's distance from 0, "
-                f"and so depend on the unit of {name!r}."
-            )
-            return
+        values = rows.iloc[:, at].to_numpy(dtype=float, na_value=np.nan)
+        positive = (np.isfinite(values) & (values > 0)).all()
+        if positive and _is_line_in(y, np.log(values)) and not _is_line_in(y, values):
+            return name
+    return None
+
+
+def _undone_by_digits(y: Array) -> str | None:
+    """Return the logarithm whose inverse turns distinct values of many digits into short ones."""
+    if len(y) < _FEWEST_COMPARED or np.abs(y).max() > 50 or np.ptp(y) < 1e-3 or _is_short(y):
+        return None
+    bases = {"log": math.e, "log10": 10.0, "log2": 2.0}
+    return next((name for name, base in bases.items() if _is_short(base**y)), None)
+
+
+def _is_short(values: Array) -> bool:
+    """Tell whether all the values have at most six significant digits."""
+    sizes = np.abs(values[values != 0])
+    digits = sizes * 10.0 ** (5 - np.floor(np.log10(sizes)))
+    return bool((np.abs(digits - np.rint(digits)) < 1e-4).all())
 
 
 def _is_line_in(y: Array, x: Array) -> bool:

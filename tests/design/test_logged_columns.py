@@ -1,5 +1,7 @@
 """A response that is a logarithm has a scatter that does not depend on the unit."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -41,3 +43,29 @@ def test_other_functions_of_the_response_get_none(other):
 def test_a_guarded_logarithm_counts_as_one(curve, is_log):
     options = {"fixed": "A + k ~ 1", "where": {"C": "A * exp(k * Time)"}, **LEARNT}
     assert (build_model(f"weight ~ {curve}", CHICKS, **options).scatter.height is None) == is_log
+
+
+@pytest.mark.parametrize(
+    ("name", "logarithm", "function"),
+    [
+        ("y", np.log, "log"),
+        ("y", lambda weight: np.log10(weight / 1000), "log10"),
+        ("LNWT", lambda weight: np.log(weight / 103).round(3), "log"),
+        ("weight_log2", lambda weight: np.log2(weight).round(2), "log2"),
+    ],
+)
+def test_a_logged_column_alone_is_known_by_its_digits_or_its_name(name, logarithm, function):
+    data = CHICKS.assign(**{name: logarithm(CHICKS.weight)}).drop(columns="weight")
+    with pytest.warns(nlqmm.DataWarning, match=rf"write {function}\(original\) ~") as seen:
+        build_linear_model(f"{name} ~ Time", data, **LEARNT)
+    line = re.search("add the column (.*), and write", str(seen[0].message))[1]
+    exec(line, {"numpy": np, "data": data})
+    advised = build_linear_model(f"{function}(original) ~ Time", data, **LEARNT)
+    assert advised.scatter.height is None
+    np.testing.assert_allclose(advised.endog, data[name], atol=1e-12)
+
+
+def test_other_names_and_digits_get_none():
+    root = np.sqrt(CHICKS.weight)
+    for values in (CHICKS.weight / 30, root.round(), root, 1e-12 * root):
+        build_linear_model("logit ~ Time", CHICKS.assign(logit=values), **LEARNT)

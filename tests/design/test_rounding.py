@@ -99,3 +99,16 @@ def test_a_fit_shows_the_rounding_that_a_steep_curve_hides(tmp_path):
         assert any("rounded to steps of 1" in note for note in result.notes)
     noisy = data.assign(y=data.y + np.random.default_rng(0).normal(0, 2, len(data)).round())
     assert not any("rounded" in note for note in nlqmm.lqmm(**call | {"data": noisy}).notes)
+
+
+@pytest.mark.parametrize("name", ["pounds in kg", "Fahrenheit in Celsius", "inches in cm"])
+def test_a_converted_step_is_found_in_few_rows(name):
+    record, step = RECORDINGS[name]
+    sets = [exact_values(seed, 6).query("x < 4") for seed in range(20)]
+    grids = [coarsest_grid(record(each.y).to_numpy(), each.x.to_numpy()) for each in sets]
+    assert sum(grid.step == pytest.approx(step, rel=0.15) for grid in grids) >= 17
+
+
+def test_whole_numbers_have_their_step_however_few_they_are():
+    values = np.array([31.0, 31, 34, 35, 38, 38])
+    assert coarsest_grid(values, np.arange(6.0)).step == 1

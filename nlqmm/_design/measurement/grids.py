@@ -17,7 +17,7 @@ from nlqmm._typing import Array
 
 _EXACT = 0.02  # the distance from a grid's point, in steps, within which a value lies on it
 _CONVERTED = (0.1, 0.3)  # the same, for values that were rounded again in another unit
-_BY_CHANCE = 1e-6  # the greatest probability that so many values fit a grid by accident
+_BY_CHANCE = 1e-4  # the greatest probability that so many values fit a grid by accident
 _MOST_VALUES = 2000  # distinct ones, in which a grid is looked for
 _DECIMAL = 0.11  # the share of values with one more digit that fit a grid, with a margin
 _HEAPED = 3  # times the rows of other values, if a grid with under half of the rows is to count
@@ -133,18 +133,40 @@ class _Tally(NamedTuple):
 
 def _even_grids(tally: _Tally) -> Iterator[RoundingGrid]:
     """Yield the even grids that fit too well for chance: exactly, or after a conversion."""
+    decimal = _last_decimal(tally.values)
+    if decimal is not None:
+        yield RoundingGrid.even(tally.mode, decimal)
     for step in _likely_steps(tally):
         places = (tally.values - tally.mode) / step
         held = np.abs(places - np.rint(places)) < _EXACT
+        if held.all() and decimal is not None and step < _SAME_STEP * decimal:
+            continue
         if _is_convincing(tally, held, step, _EXACT):
             yield RoundingGrid.even(tally.mode, step)
-            continue
-        places, refined = _fit_even(tally, step)
-        for tolerance in _CONVERTED:
-            held = _most_frequent(places, tally.counts, tolerance)
-            if _is_convincing(tally, held, refined, tolerance):
-                yield RoundingGrid(tally.values[held], np.rint(places[held]), refined)
-                break
+        elif (converted := _converted_grid(tally, step, decimal)) is not None:
+            yield converted
+
+
+def _last_decimal(values: Array) -> float | None:
+    """Return the largest power of ten of which some distinct values are all whole multiples."""
+    first = np.floor(np.log10(1.001 * np.diff(values).min()))
+    for step in 10.0 ** (first - np.arange(2)):
+        places = values / step
+        if np.abs(places).max() < 1e6 and np.abs(places - np.rint(places)).max() < 1e-6:
+            return float(step)
+    return None
+
+
+def _converted_grid(tally: _Tally, step: float, decimal: float | None) -> RoundingGrid | None:
+    """Return a grid near a rough step, whose points were rounded again, perhaps to a decimal."""
+    places, step = _fit_even(tally, step)
+    # Rounding again moves a point by half a decimal at most, and the fit adds a little.
+    own = [] if decimal is None else [0.6 * decimal / step]
+    for tolerance in sorted(each for each in (*own, *_CONVERTED) if each <= max(_CONVERTED)):
+        held = _most_frequent(places, tally.counts, tolerance)
+        if _is_convincing(tally, held, step, tolerance):
+            return RoundingGrid(tally.values[held], np.rint(places[held]), step)
+    return None
 
 
 def _likely_steps(tally: _Tally) -> list[float]:
@@ -180,16 +202,20 @@ def _fit_even(tally: _Tally, step: float) -> tuple[Array, float]:
     origin, reach = tally.mode, 1
     while True:
         places = (values - origin) / step
-        if reach > 2 * np.abs(places).max(initial=2):
+        if reach > 2 * max(2, -places[0], places[-1]):
             return places, step
-        near = _most_frequent(places, counts, 0.45) & (np.abs(places) < reach + 0.5)
+        within = slice(*np.searchsorted(places, [-reach - 0.5, reach + 0.5]))
+        reach *= 2
+        if within.stop - within.start < 3:
+            continue
+        near = _most_frequent(places[within], counts[within], 0.45)
         if near.sum() > 2:
-            x, y = np.rint(places[near]), values[near]
-            weights = np.sqrt(counts[near]) / np.sqrt(counts[near]).sum()
+            x, y = np.rint(places[within][near]), values[within][near]
+            weights = np.sqrt(counts[within][near])
+            weights /= weights.sum()
             centred = x - weights @ x
             step = float((weights * centred) @ y / (weights @ centred**2))
             origin = float(weights @ (y - step * x))
-        reach *= 2
 
 
 def _most_frequent(places: Array, counts: Array, tolerance: float) -> Array:
