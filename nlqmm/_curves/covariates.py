@@ -73,6 +73,8 @@ class History:
     ----------
     single, series : DoseTerms
         The doses that count one by one, and the regular series with their counts and intervals.
+    running : DoseTerms
+        The series that stand for constant infusions, where the formula would delay or break them.
     since, amount, gap : arrays
         The time since the last dose, its amount, and the time from the dose before it to it. The
         gap is infinite for a first dose, and before that dose the other two are 0.
@@ -82,6 +84,7 @@ class History:
 
     single: DoseTerms
     series: DoseTerms
+    running: DoseTerms
     since: Array
     amount: Array
     gap: Array
@@ -93,6 +96,7 @@ class History:
             self,
             single=self.single.at(index),
             series=self.series.at(index),
+            running=self.running.at(index),
             since=self.since[index],
             amount=self.amount[index],
             gap=self.gap[index],
@@ -104,6 +108,7 @@ class History:
             self,
             single=self.single.followed_by(other.single),
             series=self.series.followed_by(other.series),
+            running=self.running.followed_by(other.running),
             since=np.append(self.since, other.since),
             amount=np.append(self.amount, other.amount),
             gap=np.append(self.gap, other.gap),

@@ -122,6 +122,11 @@ class Curve:
         return self._summed is not None and self._summed.closed
 
     @property
+    def alters_infusions(self) -> bool:
+        """Whether that closed form gives a built-in infusion a lag, or a length of its own."""
+        return self._summed is not None and self._summed.alters_infusions
+
+    @property
     def superposed(self) -> frozenset[str]:
         """The parameters and covariates that stand inside ``superpose``."""
         return frozenset().union(*(body.names for body in self.sums))

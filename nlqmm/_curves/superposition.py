@@ -24,12 +24,14 @@ class _Sum(NamedTuple):
 
     ``single`` gives one dose's term, as does ``as_written`` but for the models that are made 0
     during a lag. ``series`` gives a whole regular series, if that has a closed form.
+    ``running`` gives a constant infusion, if the series would delay it or leave gaps in it.
     """
 
     parameters: list[int]
     single: Function
     as_written: Function
     series: Function | None
+    running: Function | None
 
 
 class Superposition:
@@ -53,17 +55,26 @@ class Superposition:
         outer = substituted(tree, dict(zip(stable, map(leaf, totals), strict=True)))
         self._outer = Function(outer, [*parameters, *totals], covariates)
         self._direct = [name in outer.names for name in parameters]
-        closed = [_series(body, time, {u.node: u for u in plain.uses}) for body in plain.sums]
+        uses = {use.node: use for use in plain.uses}
+        closed = [_series(body, time, uses) for body in plain.sums]
         awaiting = _awaiting_doses(stable_uses)
         self.closed = None not in closed and not awaiting
+        infusions = [use for use in plain.uses if use.model.series and "Tinf" in use.slots]
+        altered = any(use.slots[slot].op != "name" for use in infusions for slot in ("Tinf", "t"))
+        self.alters_infusions = self.closed and altered
         self._sums: list[_Sum] = []
-        for body, series in zip(stable, closed, strict=True):
+        for body, written, series in zip(stable, plain.sums, closed, strict=True):
             own = [name for name in parameters if name in body.names]
             single = as_written = Function(body, own, inside)
             if awaiting:
                 single = Function(substituted(body, awaiting), own, inside)
-            whole = Function(series, own, [*inside, *_SERIES]) if self.closed and series else None
-            self._sums.append(_Sum(list(map(parameters.index, own)), single, as_written, whole))
+            unbroken = _series(written, time, uses, running=True) if self.alters_infusions else None
+            whole, running = (
+                Function(each, own, [*inside, *_SERIES]) if self.closed and each else None
+                for each in (series, unbroken)
+            )
+            positions = list(map(parameters.index, own))
+            self._sums.append(_Sum(positions, single, as_written, whole, running))
 
     def __call__(
         self, inputs: list[Array], history: History, slopes: bool, repair: bool
@@ -105,6 +116,8 @@ def _total(
     kinds = [(summed.single if history.zero_before_dose else summed.as_written, history.single)]
     if summed.series is not None:
         kinds.append((summed.series, history.series))
+    if summed.running is not None:
+        kinds.append((summed.running, history.running))
     with np.errstate(all="ignore"):
         for function, terms in kinds:
             for at, columns, weights in terms.blocks(nodes):
@@ -114,10 +127,11 @@ def _total(
     return [each.reshape(np.take(shape, axes)).transpose(np.argsort(axes)) for each in total]
 
 
-def _series(node: Node, time: str, uses: Mapping[Node, Use]) -> Node | None:
+def _series(node: Node, time: str, uses: Mapping[Node, Use], running: bool = False) -> Node | None:
     """Return the node's sum at t, t + ii, ... for n doses, if it has a closed form.
 
-    It has one if it is linear in the compartment models, and in exponentials of the time.
+    It has one if it is linear in the compartment models, and in exponentials of the time. If the
+    doses stand for an infusion that is ``running`` all the while, they keep only their rate.
     """
     n, ii = map(leaf, _SERIES)
     if time not in node.names:
@@ -128,12 +142,15 @@ def _series(node: Node, time: str, uses: Mapping[Node, Use]) -> Node | None:
         if pace is None or (pace.constant or 0) <= 0 or any(time in s.names for s in others):
             return None
         scope = use.slots | {"n": n, "ii": _written("a*ii", a=pace, ii=ii)}
+        if running and "Tinf" in scope:
+            scope["Dose"] = _written("Dose/Tinf*ii", **scope)
+            scope["Tinf"], scope["t"] = scope["ii"], _written("a*t", a=pace, t=leaf(time))
         for step, text in use.model.where:
             scope[step] = _written(text, **scope)
         return _written(use.model.series, **scope)
     if node.op == "exp" and (pace := _slope(node.args[0], time)) is not None:
         return _written("a*expm1(n*ii*b)/expm1(ii*b)", a=node, b=pace, n=n, ii=ii)
-    return _through(node, time, lambda arg: _series(arg, time, uses))
+    return _through(node, time, lambda arg: _series(arg, time, uses, running))
 
 
 def _slope(node: Node, time: str) -> Node | None:

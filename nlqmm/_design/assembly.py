@@ -20,10 +20,10 @@ from nlqmm._design.coefficients.knots import with_knots
 from nlqmm._design.coefficients.names import covariance_blocks, name_effects
 from nlqmm._design.comparisons import Comparisons
 from nlqmm._design.correlation import CLOCK_SHIFT
-from nlqmm._design.dosing.cautions import event_cautions, unread_cautions
 from nlqmm._design.dosing.doses import Doses
 from nlqmm._design.dosing.events import has_events
-from nlqmm._design.dosing.misreadings import unread_limits
+from nlqmm._design.dosing.guards.cautions import event_cautions, unread_cautions
+from nlqmm._design.dosing.guards.misreadings import unread_limits
 from nlqmm._design.dosing.table import EventTable
 from nlqmm._design.groups import Groups
 from nlqmm._design.main_covariate import choose_main_covariate

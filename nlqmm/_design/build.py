@@ -8,6 +8,8 @@ import pandas as pd
 from nlqmm._data.frames import as_frame
 from nlqmm._design import arguments
 from nlqmm._design.assembly import assemble
+from nlqmm._design.dosing.events import has_events
+from nlqmm._design.dosing.guards.comments import without_comment_lines
 from nlqmm._design.model import BuiltModel
 from nlqmm._design.several.formulas import read_model
 from nlqmm._design.several.model import JointModel
@@ -36,7 +38,11 @@ def build_model(
     """
     frame, options = as_frame(data), _DEFAULTS | options
     spec = read_model(formula, frame, fixed, random, options, start_names, mixed, definitions)
-    return _warned(model_of(spec, frame))
+    # Comments go before the model sees its table, so that a saved one holds none.
+    skipped: list[str] = []
+    model = model_of(spec, without_comment_lines(frame, skipped) if has_events(spec) else frame)
+    model.cautions, model.data_notes = (*skipped, *model.cautions), (*skipped, *model.data_notes)
+    return _warned(model)
 
 
 def build_linear_model(

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 from nlqmm._errors import FormulaError, SpecificationError
 from nlqmm._formula.lexer import split, unquote
-from nlqmm._formula.parser import MAX_LENGTH, is_name
+from nlqmm._formula.parser import MAX_LENGTH, is_name, quoted
 
 Effects: TypeAlias = str | Sequence[str] | Mapping[str, str | int] | None
 
@@ -34,7 +34,7 @@ class Clause(NamedTuple):
     @property
     def text(self) -> str:
         """The clause without its group."""
-        names = " + ".join(map(_quoted, self.parameters))
+        names = " + ".join(map(quoted, self.parameters))
         return f"{names} ~ {self.terms}".strip()
 
 
@@ -94,11 +94,7 @@ def group_under(random: object, group: str | None, columns: Collection[object]) 
 
 def level_text(level: Level) -> str:
     """Write a level as it stands after a bar."""
-    return ":".join(map(_quoted, level))
-
-
-def _quoted(name: str) -> str:
-    return name if is_name(name) else f"`{name}`"
+    return ":".join(map(quoted, level))
 
 
 def _levels(text: str, where: str) -> tuple[Level, ...]:

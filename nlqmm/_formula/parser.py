@@ -142,6 +142,11 @@ def is_name(text: object) -> bool:
     )
 
 
+def quoted(name: str) -> str:
+    """Write a name as a formula needs it: in backticks, unless it is plain."""
+    return name if is_name(name) else f"`{name}`"
+
+
 def _check_text(text: object) -> None:
     if not isinstance(text, str):
         raise FormulaError(f"A formula must be a string, not {type(text).__name__}.")

@@ -68,7 +68,7 @@ def occasions(events):
 
 
 DOUBTS = [
-    (lambda e: marked(e, "#"), {}, "'ID' marks 9 rows"),
+    (lambda e: marked(e, "#"), {}, "leaves out 9 rows (the first at index 18)"),
     (lambda e: marked(e, "C"), {}, "'ID' marks 9 rows"),
     (lambda e: e.assign(IGNORED_LINE=1 * (e.TIME == 3)), {}, "marks 6 rows"),
     (lambda e: e.assign(EXCL=np.where(e.TIME == 3, "Y", "N")), {}, "'EXCL' marks 6 rows"),
@@ -247,8 +247,8 @@ def test_a_hand_written_lag_must_be_zero_before_the_dose(curve, early):
 @pytest.mark.parametrize(
     ("curve", "altered"),
     [
-        ("SSinfusion1(f * AMT, f * DUR, TIME, a, b)", True),
-        ("SSinfusion1(AMT, DUR, TIME - f, a, b)", True),
+        ("SSinfusion1(f * AMT, DUR, TIME, a, b)", True),
+        ("sqrt(SSinfusion1(AMT, DUR, TIME - f, a, b))", True),
         ("f * SSinfusion1(AMT, DUR, TIME, a, b)", True),
         ("SSinfusion1(ifelse(CMT == 1, f, 1) * AMT, DUR, TIME, a, b)", False),
     ],

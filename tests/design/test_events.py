@@ -284,11 +284,11 @@ def test_a_patient_is_forecast_from_their_own_doses_and_samples(fitted):
 def test_a_clock_that_starts_again():
     events = pd.concat(
         [EVENTS, EVENTS.assign(AMT=2 * EVENTS.AMT, DV=2 * EVENTS.DV)], ignore_index=True
-    )
+    ).sort_values("ID", kind="stable")
     result = nlqmm.nlme(
         ORAL, events.assign(EVID=events.EVID + 3 * (events.TIME == 0)), random=RANDOM
     )
-    first, second = np.split(result.predict(result.model.data).to_numpy(), 2)
+    first, second = np.split(result.predict(result.model.data).sort_index().to_numpy(), 2)
     assert_allclose(second, 2 * first)
     with pytest.raises(DataError, match="clock that starts again"):
         result.predict({"ID": [0], "TIME": [1.0]})
@@ -327,6 +327,7 @@ def test_errors_are_not_correlated_across_a_clock_that_starts_again(method):
     events = pd.concat([periods[0], periods[1].assign(EVID=4 * periods[1].EVID)], ignore_index=True)
     noise = lfilter([0.1], [1, -0.7], np.random.default_rng(1).normal(size=len(events)))
     events["DV"] += noise
+    events = events.sort_values("ID", kind="stable")
     later = events.index >= len(periods[0])
     options = {"random": RANDOM, "correlation": "corCAR1(form = ~ TIME)"}
     fit = nlqmm.nlme if method == "nlme" else partial(nlqmm.fit, method=method)

@@ -122,3 +122,12 @@ def test_a_loading_is_refused_with_advice_that_gives_it():
     linked, random = FORMULAS | {"mass": "mass ~ c"}, "a + c ~ 1 | plot"
     cov_re = nlqmm.nlme(linked, data, fixed="b ~ 1", random=random, covariance="full").cov_re
     assert cov_re.loc["a", "c"] / cov_re.loc["a", "a"] == pytest.approx(3, abs=0.1)
+
+
+def test_estimands_show_no_stand_in(mixed):
+    fixed = ["c ~ N + soil", "k ~ 1"]
+    alone = nlqmm.nlme(FORMULAS["mass"], WIDE.dropna(), fixed=fixed, random="c ~ 1 | plot")
+    means = (each.emmeans("~ soil", param="c").tidy().estimate for each in (mixed, alone))
+    assert_allclose(*means, rtol=1e-5)
+    own = mixed.parameters().c
+    assert_allclose(own, alone.parameters().c.reindex(own.index), rtol=1e-4)

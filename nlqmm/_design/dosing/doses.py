@@ -13,13 +13,15 @@ import pandas as pd
 from nlqmm._curves.covariates import Covariates
 from nlqmm._data.frames import name_rows
 from nlqmm._design.correlation import CLOCK_SHIFT
-from nlqmm._design.dosing.cautions import check_fitted_table, check_new_table, regimen_cautions
 from nlqmm._design.dosing.covariates import carried_to_samples, term_columns
-from nlqmm._design.dosing.equations.paths import (
-    changing_columns,
-    covariate_rows,
-)
+from nlqmm._design.dosing.equations.paths import changing_columns, covariate_rows
 from nlqmm._design.dosing.events import Events, amount_column, dosing_of, read_events
+from nlqmm._design.dosing.guards.cautions import (
+    check_fitted_table,
+    check_new_table,
+    regimen_cautions,
+)
+from nlqmm._design.dosing.guards.comments import with_blank_comment_lines
 from nlqmm._design.dosing.pasts import find_pasts
 from nlqmm._design.dosing.periods import match_periods, period_cautions, period_spacing
 from nlqmm._design.dosing.placements import EVENT_ROW, PlacedRows, place
@@ -135,16 +137,16 @@ class Doses:
         A table that has doses stands alone. Any other takes each subject's own from elsewhere.
         ``known`` says that the new rows are meant as more of the subjects whose labels they have.
         """
-        spec, fitted = self.spec, self.events
-        own = read_events(frame, spec, fitting=False)
+        spec, fitted, cautions = self.spec, self.events, list[str]()
+        own = read_events(with_blank_comment_lines(frame, cautions), spec, fitting=False)
         if own.dose.any() and not own.observation.any():
             raise DataError(
                 f"Every new row is a dose. Add a row for each time of interest, with "
                 f"{self.dosing.amount!r} blank or 0."
             )
-        others, earlier, context, cautions = [fitted], None, list[PlacedRows](), list[str]()
+        others, earlier, context = [fitted], None, list[PlacedRows]()
         if given is not None:
-            theirs = read_events(given, spec, fitting=False)
+            theirs = read_events(with_blank_comment_lines(given, cautions), spec, fitting=False)
             context = place(spec, theirs, fitted, [fitted, own] if own.dose.any() else [fitted])
             cautions += check_new_table(spec, fitted, theirs, context, responses=True)
             earlier = self._joined(theirs, context)

@@ -63,7 +63,7 @@ def histories(events: Events, spec: Specification, rows: EventTimes) -> Covariat
     """
     dosing, equations, count = dosing_of(spec), spec.curve.equations, len(rows.time)
     series = _series_before(events, rows, only_latest=equations is not None)
-    single, whole = _terms(events, spec, series.at(np.s_[:0]) if equations else series, count)
+    terms = _terms(events, spec, series.at(np.s_[:0]) if equations else series, count)
 
     pending = np.zeros(len(series.row), dtype=bool)
     if spec.conventions.troughs_timed_from_earlier_dose and (series.since == 0).any():
@@ -82,7 +82,7 @@ def histories(events: Events, spec: Specification, rows: EventTimes) -> Covariat
     amounts = np.where(events.constant_infusion, events.rate, events.amount)
     since, amount = by_row(last.since, 0), by_row(amounts[last.dose], 0)
     gap, zero_before_dose = by_row(last.gap, np.inf), spec.conventions.zero_before_dose
-    history = History(single, whole, since, amount, gap, zero_before_dose)
+    history = History(*terms, since, amount, gap, zero_before_dose)
     # Before any dose, the other columns take typical values.
     found = {
         name: by_row(values[last.dose], np.median(values[events.dose]))
@@ -118,8 +118,8 @@ def _series_before(events: Events, rows: EventTimes, *, only_latest: bool) -> _S
 
 def _terms(
     events: Events, spec: Specification, series: _Series, rows: int
-) -> tuple[DoseTerms, DoseTerms]:
-    """Return the doses that count one by one, and the series that have a closed form."""
+) -> tuple[DoseTerms, DoseTerms, DoseTerms]:
+    """Return the three kinds of terms that a `History` has."""
     columns = [events.columns.get(name) for name in dosing_of(spec).columns]
 
     def terms(row: Indices, dose: Indices, since: Array, *others: Array) -> DoseTerms:
@@ -140,8 +140,13 @@ def _terms(
             parts.append(_condensed(_one_by_one(series.at(split & (batch == each))), kinds))
     single = _Singles(*map(np.concatenate, zip(*parts, strict=True)))
     order = np.argsort(single.row, kind="stable")
-    closed = series.at(whole & ~split)
-    return terms(*(each[order] for each in single)), terms(*closed, np.ones(len(closed.row)))
+    constant = events.constant_infusion[series.dose] & one_dose.keeps_infusions_running(spec)
+    closed, running = series.at(whole & ~split & ~constant), series.at(constant)
+    return (
+        terms(*(each[order] for each in single)),
+        terms(*closed, np.ones(len(closed.row))),
+        terms(*running, np.ones(len(running.row))),
+    )
 
 
 def _one_by_one(series: _Series) -> _Singles:

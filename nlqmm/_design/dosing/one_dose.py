@@ -62,6 +62,11 @@ def summed_columns(events: Events, spec: Specification) -> dict[str, Array]:
     return {k: np.where(np.isfinite(values), values, 0.0) for k, values in columns.items()}
 
 
+def keeps_infusions_running(spec: Specification) -> bool:
+    """Tell whether a constant infusion is spared the lag and the length that the formula gives."""
+    return spec.curve.alters_infusions and spec.conventions.constant_infusions_unbroken
+
+
 def reaches(bodies: Iterable[Node], names: Iterable[str], columns: Mapping[str, Array]) -> Array:
     """Mark the doses for which some body uses one of the names, once the columns pick branches."""
     wanted = set(names)

@@ -21,13 +21,6 @@ RESERVED = ("EVID", "MDV", "ADDL", "II", "SS", *INFUSION)
 _WITH_UNIT = re.compile(r"(?P<name>.+?)\s*[(\[](?P<unit>[^()\[\]]*)[)\]]\s*")
 
 
-def find(frame: pd.DataFrame, name: str) -> str | None:
-    """Return the label of the column with this name, whatever its case and spaces."""
-    if name in frame.columns:
-        return name
-    return _only([label for label in frame.columns if fold(label) == fold(name)])
-
-
 def unit_of(label: object) -> str | None:
     """Return the unit in a heading such as "II (h)"."""
     heading = _WITH_UNIT.fullmatch(str(label))
@@ -75,6 +68,7 @@ class EventTable:
         self, frame: pd.DataFrame, *, units: bool = False, other_columns: Collection[str] = ()
     ) -> None:
         self.frame, self.every_row = frame, np.ones(len(frame), dtype=bool)
+        self._folded = [fold(label) for label in frame.columns]
         self._headed = {
             label: fold(heading["name"])
             for label in frame.columns
@@ -83,10 +77,13 @@ class EventTable:
         }
 
     def find(self, name: str) -> str | None:
-        """Return the label of the column that has this name."""
-        if (label := find(self.frame, name)) is not None:
+        """Return the label of the column that has this name, whatever its case and spaces."""
+        if name in self.frame.columns:
+            return name
+        wanted, labels = fold(name), zip(self.frame.columns, self._folded, strict=True)
+        if (label := _only([label for label, plain in labels if plain == wanted])) is not None:
             return label
-        label = _only([label for label, plain in self._headed.items() if plain == fold(name)])
+        label = _only([label for label, plain in self._headed.items() if plain == wanted])
         # A rate or a duration that every row has may be the heart's, or a disease's.
         if label and name.upper() in INFUSION and loose_numbers(column(self.frame, label)).all():
             return None
@@ -114,10 +111,11 @@ class EventTable:
 
     def loose_numbers(self, name: str) -> Array:
         """Return what numbers a column has, and 0 for anything else. This refuses nothing."""
+        wanted = fold(name)
         alike = [
             (label != name, label in self._headed, at)
             for at, label in enumerate(self.frame.columns)
-            if self._headed.get(label, fold(label)) == fold(name)
+            if self._headed.get(label, self._folded[at]) == wanted
         ]
         if not alike:
             return np.zeros(len(self.frame))

@@ -80,6 +80,8 @@ def new_visits(times: EventTimes, steady_state: Array, reset: Array, observation
     The time falls there, between samples, and the subject's rows are otherwise in order.
     """
     falls, rows = times.falls() & ~reset, times.as_listed()
+    if not (falls & steady_state).any():
+        return falls & steady_state
     samples = pd.Series(1 * observation[rows]).groupby(times.subject[rows])
     between = np.zeros(len(falls), dtype=bool)
     between[rows] = (samples.cumsum() > 0) & (samples.cumsum() < samples.transform("sum"))

@@ -20,6 +20,8 @@ from nlqmm._typing import Array, Indices
 if TYPE_CHECKING:
     from nlqmm._design.dosing.events import Events
 
+DRAIN = "1e4"  # a rate that stands for emptying a compartment at once
+
 _OF_THE_DOSE = ("AMT", "RATE", "DUR", "TINF")
 _DISTANT = 3.0  # times their span: how far from 0 some times must begin to look like a calendar's
 
@@ -33,7 +35,8 @@ def compartments(events: Events, equations: Equations) -> Indices:
             raise DataError(
                 f"{label} is negative in {table.name_rows(off)}. In NONMEM that turns a "
                 "compartment off, which equations= cannot do. To empty them all, make EVID 3. To "
-                "drain one, give it a fast outflow that a column switches on."
+                f"empty that one, {off_column(table, off)} Then add - {DRAIN} * OFF * x to the "
+                "line d/dt(x) of its state x."
             )
         codes, levels = levels_of(table.cells(label))
         names = [show(level).strip() for level in levels.tolist()]
@@ -59,6 +62,16 @@ def turned_off(table: EventTable) -> Array:
     """Mark the rows whose CMT is negative, by number or by name."""
     codes, levels = levels_of(table.cells("CMT"))
     return np.array([str(each).strip().startswith("-") for each in levels] + [False])[codes]
+
+
+def off_column(table: EventTable, off: Array) -> str:
+    """Say how to make a column that is 1 while the first of the ``off`` rows' compartments is."""
+    label, code = table.find("CMT"), table.frame[table.find("CMT")][off].tolist()[0]
+    on = code.strip().removeprefix("-") if isinstance(code, str) else -code
+    return (
+        f"write: data['OFF'] = data[{label!r}].map({{{code!r}: 1, {on!r}: 0}}); data[{label!r}] = "
+        f"data[{label!r}].replace({code!r}, {on!r}). In a table with no such row, OFF is 0."
+    )
 
 
 def _position(name: str, states: tuple[str, ...]) -> int:

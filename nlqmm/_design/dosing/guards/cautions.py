@@ -6,13 +6,17 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._data.frames import column
-from nlqmm._design.dosing.assumptions import departures, occasion_cautions, superposition_cautions
 from nlqmm._design.dosing.equations.compartments import check_lines_are_used, compartment_cautions
 from nlqmm._design.dosing.equations.paths import check_paths, flattened_paths
 from nlqmm._design.dosing.events import Events, amount_column, dosing_of
-from nlqmm._design.dosing.misreadings import misread_columns, misread_responses
+from nlqmm._design.dosing.guards.assumptions import (
+    departures,
+    occasion_cautions,
+    superposition_cautions,
+)
+from nlqmm._design.dosing.guards.misreadings import misread_columns, misread_responses
+from nlqmm._design.dosing.guards.row_checks import misread_rows
 from nlqmm._design.dosing.placements import EVENT_ROW, PlacedRows
-from nlqmm._design.dosing.row_checks import misread_rows
 from nlqmm._design.dosing.table import EventTable
 from nlqmm._design.dosing.times import openings
 from nlqmm._design.specification import Specification
@@ -78,7 +82,7 @@ def event_cautions(
     if responses:
         yield from misread_responses(spec, events)
     if events.dose.any():
-        yield from occasion_cautions(events)
+        yield from occasion_cautions(spec, events)
         yield from _missed_steady_states(PlacedRows.alone(events), responses=responses)
         if not spec.curve.solves_equations:
             samples = events.measured if responses else events.observation

@@ -10,6 +10,7 @@ from nlqmm._data.labels import levels_of
 from nlqmm._design.dosing.covariates import comparable
 from nlqmm._design.dosing.equations.compartments import turned_off
 from nlqmm._design.dosing.events import Events, dosing_of
+from nlqmm._design.dosing.guards.advice import with_outflow
 from nlqmm._design.dosing.table import (
     INFUSION,
     RESERVED,
@@ -18,7 +19,7 @@ from nlqmm._design.dosing.table import (
     unit_of,
 )
 from nlqmm._design.specification import Specification
-from nlqmm._formula.parser import source_column
+from nlqmm._formula.parser import quoted, source_column
 from nlqmm._messages import fold
 from nlqmm._typing import Array
 
@@ -147,8 +148,7 @@ def _unread_codes(spec: Specification, events: Events) -> Iterator[str]:
             if len(levels) > 1 and not _told_apart(table, rows, codes, read):
                 first = levels.tolist()[0]
                 code = f'"{first}"' if isinstance(first, str) else f"{first:g}"
-                column = label if label.isidentifier() else f"`{label}`"
-                means = f"ifelse({column} == {code}, ..., ...)"
+                means = f"ifelse({quoted(label)} == {code}, ..., ...)"
                 if equations and kind == "doses":
                     means = "a column CMT of the states that they enter"
                 yield (
@@ -156,9 +156,10 @@ def _unread_codes(spec: Specification, events: Events) -> Iterator[str]:
                     f"Tell them apart with {means}, or drop that column."
                 )
     if table.find("CMT") is not None and (off := turned_off(table)).any():
+        outflow = "" if equations else f" {with_outflow(spec, events, off)}"
         yield (
             f"CMT is negative in {table.name_rows(off)}. In NONMEM that turns a compartment "
-            "off, but here it does nothing. To discard all earlier doses, make EVID 3."
+            f"off, but here it does nothing. To discard all earlier doses, make EVID 3.{outflow}"
         )
 
 

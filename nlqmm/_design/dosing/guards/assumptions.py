@@ -17,7 +17,8 @@ from nlqmm._design.dosing.covariates import (
     term_columns,
 )
 from nlqmm._design.dosing.events import Events, dosing_of
-from nlqmm._design.dosing.one_dose import reaches, trial_size, trial_values
+from nlqmm._design.dosing.guards.advice import as_equations, with_every_dose
+from nlqmm._design.dosing.one_dose import keeps_infusions_running, reaches, trial_size, trial_values
 from nlqmm._design.dosing.placements import PlacedRows
 from nlqmm._design.dosing.table import INFUSION, RESERVED
 from nlqmm._design.dosing.times import openings
@@ -29,10 +30,6 @@ from nlqmm._typing import Array
 _MOST_KINDS = 12  # values of a column of codes
 _ROUTES = ("CMT", "ADM", "ADMID", "DVID")
 _MARK = "`mark"  # stands for a part of a tree; no user's name can hold a backtick
-_CONSTANT = (
-    "superpose holds the parameters constant from a dose to a sample, so the result is only "
-    "approximate. Write the model with equations=, where a covariate may change over time."
-)
 _WHOLE_COURSE = "To let it change over time, write it into the equations, and not into fixed=."
 
 
@@ -62,11 +59,12 @@ def superposition_cautions(spec: Specification, events: Events, samples: Array) 
             "before the dose has arrived. Multiply it by (TIME >= lag), or use a model such as "
             "SSoral1, which is 0 at a negative time."
         )
-    if (altered := _altered_infusions(curve, events)).any():
+    if (altered := _altered_infusions(spec, events)).any():
         yield (
             f"The formula scales or delays the constant infusion at steady state in "
             f"{table.name_rows(altered)}, where NONMEM applies neither bioavailability nor a lag. "
-            "Give it a plain branch of its own, or use equations=, which follows NONMEM."
+            "To follow NONMEM, write a bioavailability f into both the amount and the length, as "
+            "in superpose(SSinfusion1(f * AMT, f * DUR, TIME - lag, lCl, lV)), or use equations=."
         )
     yield from _changing_covariates(spec, events, samples)
 
@@ -140,8 +138,9 @@ def _acts_before_lag(curve: Curve, events: Events) -> Array:
     return early
 
 
-def _altered_infusions(curve: Curve, events: Events) -> Array:
-    """Mark the constant infusions whose amount, length or time the formula changes."""
+def _altered_infusions(spec: Specification, events: Events) -> Array:
+    """Mark the constant infusions whose rate, length or time the formula changes."""
+    curve = spec.curve
     assert curve.dosing is not None
     rows, columns = events.constant_infusion, events.columns
     altered = np.zeros(len(rows), dtype=bool)
@@ -153,7 +152,9 @@ def _altered_infusions(curve: Curve, events: Events) -> Array:
         marked = [substituted(body, {use.node: leaf(_MARK)}) for body in curve.sums]
         with np.errstate(all="ignore"):
             amount, length, time = (use.slots[k].evaluate(known) for k in ("Dose", "Tinf", "t"))
-        changed = (amount != events.rate[rows]) | (length != 1) | (time != 0)
+            changed = ~np.isclose(amount / length, events.rate[rows], rtol=1e-12, atol=0)
+        if not keeps_infusions_running(spec):
+            changed |= (length != 1) | (time != 0)
         changed = changed | (rows & reaches(marked, curve.parameters, columns))[rows]
         altered[rows] |= changed & (rows & reaches(marked, [_MARK], columns))[rows]
     if not infusions:
@@ -215,6 +216,8 @@ def _changing_covariates(spec: Specification, events: Events, samples: Array) ->
         for label in map(table.find, kinetic_columns(spec))
         if label is not None
     }
+    if not columns:
+        return
     order, dosed = times.order(), np.zeros(len(samples), dtype=bool)
     dosed[order] = pd.Series(events.dose[order]).groupby(events.course[order]).cummax()
     dosed &= ~np.isin(times.subject, times.subject[is_grid(times, columns.values(), samples)])
@@ -222,14 +225,22 @@ def _changing_covariates(spec: Specification, events: Events, samples: Array) ->
         if (changed := changes(events, values, dosed, samples)).any():
             yield (
                 f"{label!r} changes within {len(np.unique(times.subject[changed]))} subject(s), in "
-                f"{table.name_rows(changed)}, and the kinetics depend on it. {_CONSTANT}"
+                f"{table.name_rows(changed)}, and the kinetics depend on it. "
+                f"{_held_constant(spec, events, label)}"
             )
+
+
+def _held_constant(spec: Specification, events: Events, label: str) -> str:
+    return (
+        "superpose holds the parameters constant from a dose to a sample, so the result is only "
+        "approximate. With equations, each value holds from its row until the next. To use them, "
+        f"{as_equations(spec, events, label)}."
+    )
 
 
 def departures(spec: Specification, placement: PlacedRows) -> Iterator[str]:
     """Warn if rows take their past from a table in which the subject had other covariates."""
     own, source, rows, times = placement
-    advice = _CONSTANT if spec.curve.equations is None else _WHOLE_COURSE
     names = [n for n in kinetic_columns(spec) if own.table.find(n) and source.table.find(n)]
     columns = {name: comparable(own.table.cells(name)) for name in names}
     rows = rows & ~is_grid(times, columns.values(), rows)
@@ -241,13 +252,14 @@ def departures(spec: Specification, placement: PlacedRows) -> Iterator[str]:
         changed = np.zeros(len(rows), dtype=bool)
         changed[rows] = differ(values[rows], earlier)
         if changed.any():
+            advice = _WHOLE_COURSE if spec.curve.equations else _held_constant(spec, own, name)
             yield (
                 f"In {own.table.name_rows(changed)}, {name!r} is not the subject's own, and the "
                 f"kinetics depend on it. The new value is applied to the whole past. {advice}"
             )
 
 
-def occasion_cautions(events: Events) -> Iterator[str]:
+def occasion_cautions(spec: Specification, events: Events) -> Iterator[str]:
     """Warn if an inner cluster continues another's course, as doses do not carry over to it."""
     if len(events.labels) < 2:
         return
@@ -278,6 +290,7 @@ def occasion_cautions(events: Events) -> Iterator[str]:
     if (cut := np.isin(times.subject, continuing)).any():
         yield (
             f"Within an {outer!r}, one {inner!r} follows another, but a sample counts only the "
-            f"doses of its own {inner!r}, in {events.table.name_rows(cut)}. Repeat the earlier "
-            "dose rows under each later label; or, after a washout, make EVID 4."
+            f"doses of its own {inner!r}, in {events.table.name_rows(cut)}. After a washout, "
+            "make EVID 4. To carry the doses over, with each occasion's own parameters for its "
+            f"whole past, write: {with_every_dose(spec, events)}"
         )

@@ -1,71 +1,26 @@
 """Signs that the rows of an event table are not those, or in the order, that were meant."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from nlqmm._data.labels import distinct_values, levels_of
 from nlqmm._design.dosing.covariates import comparable
 from nlqmm._design.dosing.events import Events
-from nlqmm._design.dosing.table import (
-    holds_containers,
-    loose_numbers,
-)
+from nlqmm._design.dosing.guards.comments import marked_rows
 from nlqmm._design.dosing.times import openings
-from nlqmm._messages import fold
 from nlqmm._typing import Array
 
 # Half of a shuffled table's steps are falls, and at least half of those are at no new course.
 _SHUFFLED = 0.25
-_EXCLUSION = re.compile(r"(excl(ude|uded|usion)?|ignored?|omit(ted)?)(line|row|flag|fl)?")
-_COMMENT = re.compile(r"\s*([#;@].*|[Cc]\s*[0-9.]*)", re.DOTALL)
 
 
 def misread_rows(events: Events) -> Iterator[str]:
     """Yield warnings about which rows count, whose they are, and their order."""
-    yield from _comments(events)
+    yield from marked_rows(events)
     yield from _recurring_labels(events)
     yield from _falls(events)
     yield from _repeated_doses(events)
-
-
-def _comments(events: Events) -> Iterator[str]:
-    table = events.table
-    for at, label in enumerate(table.frame.columns):
-        values, excludes = table.frame.iloc[:, at], bool(_EXCLUSION.fullmatch(fold(label)))
-        if not (excludes or values.dtype.kind in "OU") or holds_containers(values):
-            continue
-        if excludes:
-            marked = (loose_numbers(values) != 0) | _among(values, ("y", "yes", "true", "t", "x"))
-        elif at == 0 or label in ("C", "c", *events.labels):
-            marked = _commented(values)
-        else:
-            marked = _among(values, ("#",))
-        if marked.any():
-            yield (
-                f"The column {label!r} marks {table.name_rows(marked)} as comments or as ignored, "
-                "but every row is used. Drop those rows, or the marks. For lines that begin with "
-                "#, read the file with pandas.read_csv(..., comment='#')."
-            )
-
-
-def _among(values: pd.Series, words: tuple[str, ...]) -> Array:
-    codes, levels = distinct_values(values)
-    return np.array([str(each).strip().lower() in words for each in levels] + [False])[codes]
-
-
-def _commented(values: pd.Series) -> Array:
-    """Mark the cells with a comment's sign, in a column where that sign stands out."""
-    codes, levels = levels_of(values)
-    texts = [str(level).strip() for level in levels.tolist()]
-    signed = np.array([bool(_COMMENT.fullmatch(text)) for text in texts] + [False])
-    hashed = np.array([text.startswith("#") for text in texts] + [False])
-    # Among labels such as A, B and C, only # is a sign.
-    worded = any(re.match(r"[^\W\d]", text) for text in np.array([*texts, ""])[~signed])
-    marked = (hashed if worded else signed)[codes]
-    return marked & ~marked.all()
 
 
 def _sample_follows_dose(events: Events, rows: Array, opens: Array) -> Array:
@@ -79,18 +34,23 @@ def _recurring_labels(events: Events) -> Iterator[str]:
     """Warn if a label returns with a course of its own, which to NONMEM is a new subject."""
     subject, _, time, _ = events.times
     rows = np.flatnonzero(events.times.placed)
-    if not len(rows) or (np.diff(time[rows]) >= 0).all() or _is_shuffled(events):
-        return
     opens = openings(subject[rows])
+    in_blocks = opens.sum() == len(np.unique(subject[rows]))
+    if in_blocks or (np.diff(time[rows]) >= 0).all() or _is_shuffled(events):
+        return
     firsts = rows[opens][_sample_follows_dose(events, rows, opens)]
     again = np.zeros(len(time), dtype=bool)
-    again[firsts] = pd.Series(subject[firsts]).duplicated() & ~events.reset[firsts]
+    again[firsts] = pd.Series(subject[firsts]).duplicated()
     if again.any():
+        names = list(events.labels)
+        outer = subject[rows] // (len(events.labels[names[-1]]) if names[1:] else 1)
+        name = names[0] if openings(outer).sum() > len(np.unique(outer)) else names[-1]
         yield (
-            f"A label of {':'.join(events.labels)!r} returns after other subjects' rows, in "
+            f"A label of {':'.join(names)!r} returns after other subjects' rows, in "
             f"{events.table.name_rows(again)}. Its rows are joined as one subject, where NONMEM "
-            "would see two. If they are two, give each a label of its own; if one, put its rows "
-            "together."
+            f"would see two. If they are one, write: data = data.sort_values({names!r}, "
+            f"kind='stable'). If they are two, write: data[{name!r}] = (data[{name!r}] != "
+            f"data[{name!r}].shift()).cumsum()"
         )
 
 
@@ -133,6 +93,9 @@ def _falls(events: Events) -> Iterator[str]:
 def _repeated_doses(events: Events) -> Iterator[str]:
     """Warn of equal doses at one time, as after a bad merge, or ADDL beside the doses it adds."""
     table, rows = events.table, np.flatnonzero(events.dose & (events.amount > 0))
+    when = events.times.subject[rows] + 1j * events.times.time[rows]
+    if not events.additional.any() and len(np.unique(when)) == len(rows):
+        return
     kinds = {"course": events.course, "amount": events.amount, "rate": events.rate}
     kinds |= {"duration": events.duration} | events.columns
     if (label := table.find("CMT")) is not None:

@@ -1,0 +1,1 @@
+"""The checks of an event table, and the advice that they give."""
