@@ -8,8 +8,8 @@ parameters once for each cluster and node, and not for each row.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal, NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -379,9 +379,16 @@ class PooledBlock:
 
 def sum_rows(a: Array) -> Array:
     """Sum (c, n, K) over its rows, to (c, 1, K)."""
-    return np.ones((1, a.shape[1])) @ a
+    return _ones(a.shape[1], a.dtype) @ a
+
+
+@lru_cache(maxsize=256)
+def _ones(count: int, dtype: np.dtype[Any]) -> Array:
+    return np.ones((1, count), dtype)
 
 
 def dot_rows(a: Array, b: Array) -> Array:
     """Sum the products of two (c, n, K) arrays over their rows, to (c, 1, K)."""
+    if a.flags.c_contiguous:  # einsum is quicker only where the clusters run fastest in memory
+        return sum_rows(a * b)
     return np.einsum("cnk,cnk->ck", a, b)[:, None]

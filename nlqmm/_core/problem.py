@@ -19,6 +19,8 @@ from nlqmm._curves.covariates import Covariates
 from nlqmm._curves.curve import Curve
 from nlqmm._typing import Array, Indices
 
+Precision = type[np.floating[Any]]
+
 _NEGLIGIBLE = 1e-3  # of one usual weight
 
 
@@ -168,6 +170,9 @@ class Problem(Rows):
         The lowest and highest value of each coefficient, infinite where it has none.
     blocks : tuple of int, or None
         The block of each effect, if a "full" covariance links effects only within blocks.
+    precision : numpy.float64 or numpy.float32
+        That of a learnt density's arithmetic at the nodes. The curve and the residuals always have
+        double precision.
     """
 
     y: Array
@@ -182,6 +187,7 @@ class Problem(Rows):
     weight_unit: float = 1.0
     beta_bounds: Array | None = None
     blocks: Blocks = field(default=None, kw_only=True)
+    precision: Precision = field(default=np.float64, kw_only=True)
 
     @property
     def form(self) -> Structure:
@@ -340,6 +346,14 @@ class Problem(Rows):
         if 0.5 < unit < 5:
             return self
         return replace(self, weights=self.weights / unit, weight_unit=unit)
+
+    def in_single_precision(self) -> Problem:
+        """Return it for work to which an error of 1e-7 in each row's log density is nothing.
+
+        The density then takes half the time. A rounded row's chance is a difference, which needs
+        all its digits.
+        """
+        return self if self.intervals is not None else replace(self, precision=np.float32)
 
     def means(self, beta: Array) -> Array:
         """Return each parameter's mean (s,) over the rows."""

@@ -34,6 +34,7 @@ BEYOND = {
         (expansion, "_CHEAP_PAIRS", 0),
         (modes, "_MOST_ROWS", 0),
     ],
+    "a rough start": [(maximum, "_COSTLY_WORK", 0)],
     "thinned nodes": [(posterior, "_PAIRS", 0)],
     "parts": [(likelihood, "_PART_ROWS", 110), (pairs, "_ONE_THREAD", 0)],
     "the rule of many effects": [(nodes, "_FEW_EFFECTS", 1), (nodes, "_MOST_PRODUCTS", 0)],
@@ -90,3 +91,15 @@ def test_few_inner_nodes_under_two_outer_effects_give_the_fit_of_many():
     assert few.history.nodes.max() < many.history.nodes.max()
     assert few.llf == pytest.approx(many.llf, abs=0.1)
     assert ((few.params - many.params).abs() / few.bootstrap(linear=True).bse).max() < 0.1
+
+
+def test_errors_that_are_first_learnt_on_a_part_lead_to_the_same_maximum(monkeypatch):
+    design = Design(clusters=150, rows=6, errors="skewed")
+    call = design.model() | {"data": design.draw(0)[0], "tau": 0.75, "method": "calibrated"}
+    plain = nlqmm.fit(**call).bootstrap(linear=True)
+    monkeypatch.setattr(maximum, "_COSTLY_WORK", 0)
+    monkeypatch.setattr("nlqmm._estimation.quadrature.large._SHAPE_ROWS", 200)
+    quick = nlqmm.fit(**call)
+    assert quick.history.loglik.iloc[1] != plain.history.loglik.iloc[1]
+    assert ((quick.params - plain.params).abs() / plain.bse).max() < 0.1
+    assert quick.llf == pytest.approx(plain.llf, abs=0.1)

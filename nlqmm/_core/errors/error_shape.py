@@ -85,11 +85,11 @@ class Shape:
     def at(self, e: Array) -> Errors:
         """Return errors with all that is computed from them."""
         t0, root0 = self._median
-        # Far beyond these ends only the outliers' density is left, and t + √(1 + t²) would cancel.
+        # Far beyond these ends only the outliers' density is left.
         t = (e * (root0 / self.delta) + t0).clip(-1e5, 1e9)
         root = np.sqrt(t * t + 1)
-        asinh = np.log(t + root)
         # numpy's own asinh, sinh and cosh take several times as long.
+        asinh = np.copysign(np.log(np.abs(t) + root), t)
         half = np.exp(self.delta * asinh - (self.skewness + math.log(2)))
         other = 0.25 / half
         decay = 1 / (e * e * (0.25 / _WIDE**2) + 1)

@@ -8,12 +8,12 @@ from typing import Self
 import numpy as np
 from scipy.special import expit, log_ndtr
 
-from nlqmm._core.blocks import Block, dot_rows, sum_rows
+from nlqmm._core.blocks import Block, dot_rows
 from nlqmm._core.errors.error_shape import Shape
 from nlqmm._core.errors.kalman import Chain, chain_of
 from nlqmm._core.errors.loss import RowLoss
 from nlqmm._core.errors.row_likelihood import RowLikelihood
-from nlqmm._core.problem import Problem, Rows
+from nlqmm._core.problem import Precision, Problem, Rows
 from nlqmm._core.scatter import SCATTER_TERM, Scatter
 from nlqmm._core.serial import Process
 from nlqmm._typing import Array, Indices
@@ -80,7 +80,7 @@ class LearntErrors:
         bent = np.tanh(self.parameters[1:] / self.reach)
         return self.centres + self.reach * bent, np.append(1.0, 1 - bent * bent)
 
-    @property
+    @cached_property
     def scale(self) -> float:
         """σ."""
         return float(np.exp(self.parameters[0]))
@@ -91,7 +91,7 @@ class LearntErrors:
         skewness, log_delta, outliers = self._values[0][:3]
         return Shape(float(skewness), math.exp(log_delta), float(expit(outliers)))
 
-    @property
+    @cached_property
     def proportional(self) -> float:
         """ρ: the share of the variance at the typical height that is proportional to f²."""
         return 0.0 if self.height is None else float(expit(self._values[0][3]))
@@ -184,28 +184,42 @@ class LearntErrors:
     def _evaluate(
         self, problem: Problem, block: Block, fitted: Array, *, slopes: bool
     ) -> tuple[list[Array], Array]:
+        sums, psi = self._in_precision(problem.precision, problem, block, fitted, slopes)
+        if problem.precision is not np.float64 and not np.isfinite(sums.sum()):
+            # A wild row or an extreme unit can leave the range of single precision.
+            sums, psi = self._in_precision(np.float64, problem, block, fitted, slopes)
+        return [sums], psi
+
+    def _in_precision(
+        self, dtype: Precision, problem: Problem, block: Block, fitted: Array, slopes: bool
+    ) -> tuple[Array, Array]:
+        """Return the joined sums of `scores`, or only the loss; and the scores in the curve."""
         scatter = scatter_of(problem)
-        columns, a, b = self._variances(scatter, block.rows)
-        a, b, precision = a[..., None] * self.scale**2, b[..., None] * self.scale**2, None
-        if self.height is not None:
-            growth = b * fitted  # half the slope of s² in f
-            precision = 1 / (growth * fitted + a)
-        inverse = np.sqrt(1 / a if precision is None else precision)
+        columns, *parts = self._variances(scatter, block.rows)
+        a, b = (np.asarray(part[..., None] * self.scale**2, dtype) for part in parts)
+        if self.height is None:
+            inverse = np.sqrt(1 / a)
+        else:
+            curve = fitted.astype(dtype, copy=False)
+            growth = b * curve  # half the slope of s² in f
+            inverse_variance = 1 / (growth * curve + a)
+            inverse = np.sqrt(inverse_variance)
         rows = RowLikelihood(self.shape, self._chain(problem), problem, block, fitted, inverse)
-        # Summing with the marks of real rows leaves out the padding.
-        loss = -(
-            sum_rows(rows.logs) if block.real is None else block.real.swapaxes(1, 2) @ rows.logs
-        )
+        loss = -rows.total().astype(float)
         if not slopes:
-            return [loss], fitted
+            return loss, fitted
         psi, by_scale, own, serial = rows.slopes()
-        by_sigma = (1.0 * ~scatter.tied[block.rows])[:, None] @ by_scale
-        parts = [by_sigma, own]
-        if precision is not None:
-            psi += (carried := by_scale * precision * growth)
-            parts.append(0.5 * (dot_rows(carried, fitted) - self.proportional * by_sigma))
-        parts += [columns.swapaxes(1, 2) @ by_scale, *serial]
-        return [loss, np.concatenate(parts, axis=1) * self._values[1][:, None]], psi
+        by_sigma = (~scatter.tied[block.rows]).astype(dtype)[:, None] @ by_scale
+        sums = [loss, by_sigma, own]
+        if self.height is not None:
+            carried = by_scale * inverse_variance
+            carried *= growth
+            psi += carried
+            sums.append(0.5 * (dot_rows(carried, curve) - self.proportional * by_sigma))
+        sums += [columns.astype(dtype, copy=False).swapaxes(1, 2) @ by_scale, *serial]
+        joined = np.concatenate(sums, axis=1)
+        joined[:, 1:] *= self._values[1][:, None]
+        return joined, psi.astype(float, copy=False)
 
     def innovations(self, problem: Problem, fitted: Array, values: Array) -> Array:
         """Return the values' innovations, each scaled to have its row's own SD."""

@@ -45,6 +45,9 @@ class Maximum(NamedTuple):
 class Ascent:
     """The state of one maximisation, which starts at a pilot with ``count`` nodes.
 
+    A move that gains less than ``nearby`` in log-likelihood leaves the curvature and the
+    integrands much as they were.
+
     Attributes
     ----------
     likelihood : Likelihood
@@ -56,8 +59,10 @@ class Ascent:
         Whether some cluster's nodes have been moved to another peak.
     """
 
-    def __init__(self, problem: Problem, pilot: Pilot, count: int, max_rounds: int) -> None:
-        self.problem, self._max_rounds = problem, max_rounds
+    def __init__(
+        self, problem: Problem, pilot: Pilot, count: int, max_rounds: int, nearby: float = 1.0
+    ) -> None:
+        self.problem, self._max_rounds, self._nearby = problem, max_rounds, nearby
         self._history = [Step("pilot", pilot.loglik, pilot.errors.scale)]
         self._damping, self.jumped = 0.0, False
         layout = Layout(problem.p, problem.form, pilot.errors.smoothed(WIDTH))
@@ -95,10 +100,10 @@ class Ascent:
 
     def climb(self, tol: float, width: float = WIDTH) -> bool:
         """Maximise with the present numbers of nodes, and return whether that settled."""
-        gained, best, stale_rounds = 0.0, -np.inf, 0
+        gained, best, stale_rounds, nearby = 0.0, -np.inf, 0, self._nearby
         while not self.exhausted:
             self.place()
-            if gained > 1:  # what BFGS learnt so far away no longer applies
+            if gained > nearby:  # what BFGS learnt so far away no longer applies
                 self.curvature = self.likelihood.expected_curvature(self.point.errors)
             likelihood = self.likelihood.smoothed(width)
             first = required(likelihood(self.point.theta))
@@ -108,14 +113,14 @@ class Ascent:
                 partial(_trusted, likelihood, first),
                 first,
                 self.curvature,
-                tol=0.03 * ahead if ahead > 1 else tol,
-                max_steps=3 if ahead > 10 else 6 if ahead > 1 else 12,
+                tol=0.03 * ahead if ahead > nearby else tol,
+                max_steps=3 if ahead > 10 * nearby else 6 if ahead > nearby else 12,
                 damping=self._damping,
             )
             self.point, self.curvature = run.point, run.curvature
             self._damping, gained = min(run.damping, 100.0), run.point.value - first.value
             self.record("climb" if width == WIDTH else "rough climb", likelihood)
-            if gained < 0.5 and run.remaining < tol:
+            if gained < 0.5 * nearby and run.remaining < tol:
                 return True
             # Each new placement changes the sum a little. Gains of that size lead nowhere.
             stale_rounds = stale_rounds + 1 if self.point.value < best + 5 * tol else 0

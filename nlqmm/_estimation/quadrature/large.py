@@ -21,16 +21,20 @@ from nlqmm._estimation.numerics.newton import (
     possible_gain,
     raised,
 )
-from nlqmm._estimation.numerics.subsample import Subsample
-from nlqmm._estimation.quadrature.ascent import Maximum, Pilot, step_at
+from nlqmm._estimation.numerics.subsample import Subsample, thinned
+from nlqmm._estimation.quadrature.ascent import Ascent, Maximum, Pilot, step_at
 from nlqmm._estimation.quadrature.curvature import Curvature, off_zero, sample_of
 from nlqmm._estimation.quadrature.likelihood import Evaluation, required
-from nlqmm._estimation.quadrature.maximum import checked_maximum, exact_loss, verdict
+from nlqmm._estimation.quadrature.maximum import checked_maximum, exact_loss, is_costly, verdict
 from nlqmm._estimation.quadrature.nodes import node_count
 from nlqmm._estimation.quadrature.posterior import place_at
 from nlqmm._typing import Array
 
+PilotOf = Callable[[Problem, Array], Pilot]
+
+_SHAPE_ROWS, _SHAPE_ROUNDS, _SHAPE_TOL = 1500, 30, 0.1  # for a first look at the errors
 _NEAR = 3.0  # a gain that one Newton step takes nearly all of
+_FLOOR = 0.3  # of the curvature that the working model expects
 _CONFIRMED = 0.25  # a gain on fresh nodes that the step which follows leaves nothing of
 
 
@@ -43,26 +47,41 @@ class _Start(NamedTuple):
     nudged: bool
 
 
-def maximum(
-    problem: Problem, beta: Array, pilot_of: Callable[[Problem, Array], Pilot], control: Control
-) -> Maximum:
+def maximum(problem: Problem, beta: Array, pilot_of: PilotOf, control: Control) -> Maximum:
     """Maximise the marginal likelihood, given a pooled curve's β and the way on to a pilot."""
     if problem.q and (sample := sample_of(problem, beta)).problem is not problem:
-        first, errors = checked_maximum(sample.problem, pilot_of(sample.problem, beta), control)
+        first, errors = _ascended(sample.problem, beta, pilot_of, control)
         # Only the full ascent can move each cluster's nodes to a higher peak.
         if first.converged and not first.findings:
-            whole = _finished(problem, first, _start(sample, first, errors), control)
+            start = _start(sample, first, errors)
+            whole = _finished(problem.in_single_precision(), first, start, control)
             if whole.estimate.converged:
                 return whole
-    return checked_maximum(problem, pilot_of(problem, beta), control)
+    return _ascended(problem, beta, pilot_of, control)
+
+
+def _ascended(problem: Problem, beta: Array, pilot_of: PilotOf, control: Control) -> Maximum:
+    """Climb on all of a problem. A learnt density takes many steps, so it takes them on a part."""
+    pilot = pilot_of(problem, beta)
+    if is_costly(problem, pilot.errors):
+        part = thinned(problem, _SHAPE_ROWS, beta).in_single_precision()
+        if 3 * len(part.y) < len(problem.y):
+            count = node_count(part, coarse=True)
+            ascent = Ascent(part, pilot_of(part, beta), count, _SHAPE_ROUNDS)
+            ascent.climb(_SHAPE_TOL)
+            pilot = replace(pilot, errors=ascent.point.errors)
+    return checked_maximum(problem, pilot, control)
 
 
 def _start(sample: Subsample, first: Estimate, errors: ErrorModel) -> _Start:
-    part, coarse = sample.problem, node_count(sample.problem, coarse=True)
+    part, coarse = sample.problem.in_single_precision(), node_count(sample.problem, coarse=True)
     likelihood, theta = place_at(part, first.beta, first.cov, errors, first.effects, coarse, 2)
     # A variance that is zero in the sample need not be in the whole.
     nudged = off_zero(likelihood, theta)
-    curvature = Curvature.of(likelihood, nudged, sample.sampling_weights).total
+    if errors.kinked:
+        curvature = Curvature.of(likelihood, nudged, sample.sampling_weights).total
+    else:  # only a floor, for the information in the scores of all the units
+        curvature = _FLOOR * likelihood.expected_curvature(errors) * sample.sampling_weights.mean()
     return _Start(likelihood.layout, nudged, curvature, not np.array_equal(nudged, theta))
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlqmm._core.control import Control
+from nlqmm._core.errors.error_model import ErrorModel
 from nlqmm._core.findings import SeveralPeaks
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
@@ -24,6 +25,9 @@ from nlqmm._typing import Array, Indices
 
 _MAX_NODES = 16384
 _FREE_WORK = 12_000  # up to this many rows times nodes, overheads outweigh the arithmetic
+_COSTLY_WORK = 100_000  # beyond this many, a smooth density's ascent starts roughly
+_NEARBY = 2e-3  # a gain for each row that changes little but the log-likelihood
+_ROUNDING = 2e-7  # of a row's log density in single precision, with room to spare
 _CLUSTER_ERROR = 0.03  # of one cluster's share of the reported log-likelihood
 _MAX_CHECKS = 8
 
@@ -41,12 +45,20 @@ def require_integrable(problem: Problem, control: Control) -> None:
         )
 
 
+def is_costly(problem: Problem, errors: ErrorModel) -> bool:
+    """Return whether a density is smooth and its data many, so that it pays to begin roughly."""
+    return not errors.kinked and len(problem.y) * node_count(problem) > _COSTLY_WORK
+
+
 def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Maximum:
     """Maximise the marginal likelihood from a pilot, until the checks pass."""
-    count = node_count(problem, _FREE_WORK)
-    ascent = Ascent(problem, pilot, control.nodes or count, control.max_iter)
+    count, tol = node_count(problem, _FREE_WORK), 10 * control.tol
+    if is_costly(problem, pilot.errors):
+        ascent = _rough_ascent(problem, pilot, control)
+        tol = max(tol, _ROUNDING * problem.total)
+    else:
+        ascent = Ascent(problem, pilot, control.nodes or count, control.max_iter)
     ascent.climb(0.02, FIRST_WIDTH)
-    tol = 10 * control.tol
     for _ in range(_MAX_CHECKS):
         settled, peaks = _climb_highest_peaks(ascent, tol)
         promised, counts = _check(ascent, tol)
@@ -55,7 +67,7 @@ def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Maximum
         no_more = control.nodes or np.array_equal(counts, ascent.likelihood.counts)
         if no_more or (not settled and counts.max() > 16 * count):
             break
-        ascent.use(counts)
+        ascent.use(np.maximum(counts, count))
     # Lesser peaks are left out of the likelihood, so their mass counts as error.
     missed = 0.0
     if peaks is not None:
@@ -66,6 +78,14 @@ def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Maximum
     exact = exact_loss(ascent.likelihood, ascent.point.theta, 4)
     found = exact.fill(replace(found, findings=findings), problem.unit_weights, missed)
     return Maximum(found, errors)
+
+
+def _rough_ascent(problem: Problem, pilot: Pilot, control: Control) -> Ascent:
+    """Start in single precision, and on coarse nodes where that saves half of them."""
+    usual, coarse = node_count(problem), node_count(problem, coarse=True)
+    count = control.nodes or (coarse if 2 * coarse <= usual else usual)
+    nearby = max(_NEARBY * problem.total, 1.0)
+    return Ascent(problem.in_single_precision(), pilot, count, control.max_iter, nearby)
 
 
 def verdict(settled: bool, promised: float, slight: float = SLIGHT) -> str:
