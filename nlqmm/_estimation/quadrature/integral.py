@@ -177,16 +177,7 @@ class Quadrature:
 
     def resampled(self, copies: Array) -> Self:
         """Return that of a resample, which takes each unit so many times."""
-        return self._of_units(self.problem.resample(copies), np.flatnonzero(copies))
-
-    def repeated(self, times: int) -> Self:
-        """Return that of so many copies of the problem, one after another."""
-        if times == 1:
-            return self
-        units = np.tile(np.arange(len(self.counts)), times)
-        return self._of_units(self.problem.copies(times), units)
-
-    def _of_units(self, problem: Problem, units: Indices) -> Self:
+        problem, units = self.problem.resample(copies), np.flatnonzero(copies)
         placement, counts = self.placement.take(units, problem.weights), self.counts[units]
         return type(self)(problem, placement, counts, stacks_of(problem, counts), self.variant)
 

@@ -63,7 +63,7 @@ def maximum(problem: Problem, beta: Array, pilot_of: PilotOf, control: Control) 
 def _ascended(problem: Problem, beta: Array, pilot_of: PilotOf, control: Control) -> Maximum:
     """Climb on all of a problem. A learnt density takes many steps, so it takes them on a part."""
     pilot = pilot_of(problem, beta)
-    if is_costly(problem, pilot.errors):
+    if not pilot.errors.kinked and is_costly(problem, pilot.errors):
         part = thinned(problem, _SHAPE_ROWS, beta).in_single_precision()
         if 3 * len(part.y) < len(problem.y):
             count = node_count(part, coarse=True)

@@ -20,7 +20,7 @@ from nlqmm._estimation.numerics.newton import inverse, maximise, possible_gain
 from nlqmm._estimation.quadrature.ascent import FIRST_WIDTH, SLIGHT, Ascent, Maximum, Pilot
 from nlqmm._estimation.quadrature.likelihood import Likelihood, required
 from nlqmm._estimation.quadrature.modes import Peaks, other_peaks
-from nlqmm._estimation.quadrature.nodes import MOST_EFFECTS, node_count
+from nlqmm._estimation.quadrature.nodes import MOST_EFFECTS, node_count, work_of
 from nlqmm._typing import Array, Indices
 
 _MAX_NODES = 16384
@@ -46,8 +46,12 @@ def require_integrable(problem: Problem, control: Control) -> None:
 
 
 def is_costly(problem: Problem, errors: ErrorModel) -> bool:
-    """Return whether a density is smooth and its data many, so that it pays to begin roughly."""
-    return not errors.kinked and len(problem.y) * node_count(problem) > _COSTLY_WORK
+    """Return whether a pass is so much work that it pays to begin roughly.
+
+    Kinks would hold an ascent back on coarse nodes, unless an outer integral smooths them.
+    """
+    smooth = not errors.kinked or problem.nesting is not None
+    return smooth and work_of(problem, node_count(problem)) > _COSTLY_WORK
 
 
 def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Maximum:
@@ -83,7 +87,7 @@ def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Maximum
 def _rough_ascent(problem: Problem, pilot: Pilot, control: Control) -> Ascent:
     """Start in single precision, and on coarse nodes where that saves half of them."""
     usual, coarse = node_count(problem), node_count(problem, coarse=True)
-    count = control.nodes or (coarse if 2 * coarse <= usual else usual)
+    count = control.nodes or (coarse if problem.nesting or 2 * coarse <= usual else usual)
     nearby = max(_NEARBY * problem.total, 1.0)
     return Ascent(problem.in_single_precision(), pilot, count, control.max_iter, nearby)
 

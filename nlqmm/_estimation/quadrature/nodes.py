@@ -9,6 +9,7 @@ from scipy.special import logsumexp, stdtrit
 
 from nlqmm._core.errors.joint_errors import learns_scatter
 from nlqmm._core.problem import Problem
+from nlqmm._estimation.quadrature.gauss import MOST_GAUSS_EFFECTS, gauss_count
 from nlqmm._typing import Array
 
 # Student's tails cover the conditional density's exponential ones. They also make the integrand
@@ -25,6 +26,9 @@ MOST_EFFECTS = len(_PRIMES)
 # By number of effects. The narrower rule needs fewer.
 _FIRST_NODES = (1, 21, 55, 128, 256, 512, 1024, *[512] * 6)
 _COARSE_NODES = (1, 13, 21, 55, 144, 233, 610, *[377] * 6)
+# A group's, when nested. The inner integrals smooth its integrand, so it needs fewer than they do.
+OUTER_NODES = (1, 13, 34, 89, 144, 233, *[377] * 6)
+_FEW_NESTED_ROWS = 400  # with one effect at each level, these lose no time on lattices
 
 # Its multiples spread evenly over (0, 1). The golden ratio's would repeat the lattices' pattern.
 STRIDE = 2**0.5 - 1
@@ -70,13 +74,22 @@ def node_count(problem: Problem, work: int = 0, *, coarse: bool = False) -> int:
     ``coarse`` ones serve where their error cancels or is mended later.
     """
     q = problem.q if problem.nesting is None else int(np.sum(~problem.nesting.outer))
-    if q == 1 and problem.q > 2 and learns_scatter(problem):
-        # Under a smooth density, the error of so few is slight beside that of the outer integral.
-        return 3 if coarse else 5
+    if problem.nesting and learns_scatter(problem):
+        small = problem.q == 2 and len(problem.y) <= _FEW_NESTED_ROWS
+        if coarse and q <= MOST_GAUSS_EFFECTS and not small:
+            return gauss_count(q)  # which stands for Gauss's rule at both levels
+        if q == 1 and problem.q > 2:
+            return 8  # the error of so few is like that of the outer integral
     count = (_COARSE_NODES if coarse else _FIRST_NODES)[q]
     while q and not problem.nesting and 2 * count <= min(work / problem.total, 512):
         count *= 2
     return count
+
+
+def work_of(problem: Problem, count: int) -> int:
+    """Return about how many rows times nodes one pass has, with so many nodes for a cluster."""
+    outer = int(problem.nesting.outer.sum()) if problem.nesting else 0
+    return len(problem.y) * count * OUTER_NODES[outer]
 
 
 @dataclass(frozen=True, eq=False)

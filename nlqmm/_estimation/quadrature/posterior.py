@@ -10,7 +10,7 @@ from nlqmm._estimation.numerics.penalised import inside_domain
 from nlqmm._estimation.quadrature.ascent import WIDTH
 from nlqmm._estimation.quadrature.likelihood import Evaluation, Likelihood, required
 from nlqmm._estimation.quadrature.modes import modes
-from nlqmm._estimation.quadrature.nodes import Nodes, node_count
+from nlqmm._estimation.quadrature.nodes import Nodes, node_count, work_of
 from nlqmm._estimation.quadrature.placement import conditional_at
 from nlqmm._typing import Array, Indices
 
@@ -66,7 +66,8 @@ def place_for(
     """Place nodes at an estimate: as many as are cheap, or just enough for a refit; and θ."""
     count = count or node_count(problem, 0 if for_refit else _CHEAP_PAIRS)
     # Few nodes are enough to find where each integrand lies.
-    cheap = count * problem.total <= _CHEAP_PAIRS and not for_refit
+    work = work_of(problem, count) if problem.nesting else count * problem.total
+    cheap = work <= _CHEAP_PAIRS and not for_refit
     first, rounds = (count, 2) if cheap else (node_count(problem, coarse=True), 1)
     likelihood, theta = place_at(
         problem, estimate.beta, estimate.cov, errors, estimate.effects, first, rounds
