@@ -137,3 +137,36 @@ def test_calibrated_ar1_is_the_same_in_days():
         for step in (1, 14)
     )
     assert days.llf == pytest.approx(visits.llf, abs=0.1)
+
+
+def sharp_peaks(seed):
+    """Return curves that are sharper than any two rates can make, so that the rates meet."""
+    rng, g = np.random.default_rng(seed), np.repeat(range(24), 9)
+    t = np.tile([0.25, 0.5, 1, 2, 3, 4, 6, 9, 12], 24)
+    k, area = (np.exp(rng.normal(mean, sd, 24))[g] for mean, sd in ((-0.7, 0.3), (3, 0.2)))
+    y = area * k * (k * t) ** 1.15 * np.exp(-k * t) + rng.normal(0, 0.2, len(t))
+    return {"g": g, "t": t, "D": 1 + 0 * t, "y": y}
+
+
+@pytest.mark.parametrize("random", [None, "lCl", "lKe + lKa + lCl"])
+def test_two_rates_that_meet_converge_to_the_model_with_one_and_say_so(random, tmp_path):
+    def fit(curve, **options):
+        if random is None:
+            return nlqmm.nls(curve, sharp_peaks(1), **options)
+        # With one rate, two independent effects on the log scale amount to one.
+        effects = random if "lKa" in curve else random.replace("lKa + ", "")
+        return nlqmm.nlme(curve, sharp_peaks(1), random=f"{effects} ~ 1 | g", **options)
+
+    two = fit("y ~ SSfol(D, t, lKe, lKa, lCl)")
+    one = fit("y ~ t * exp(2 * lKe - lCl - exp(lKe) * t)", fixed="lKe + lCl ~ 1")
+    assert two.converged
+    assert two.llf == pytest.approx(one.llf, abs=0.01)
+    expected = one.params[["lKe", "lKe", "lCl"]].to_numpy()
+    assert two.params[["lKe", "lKa", "lCl"]].to_numpy() == pytest.approx(expected, abs=0.005)
+    assert two.bse["lCl"] == pytest.approx(one.bse["lCl"], rel=0.25)
+    early = pd.DataFrame({"t": [0.5, 2, 6], "D": 1})
+    errors = [each.get_prediction(early, level=0).se for each in (two, one)]
+    np.testing.assert_allclose(*errors, rtol=0.5)
+    assert any(note.startswith("lKe and lKa can change places") for note in two.notes)
+    two.save(tmp_path / "fit.json")
+    assert nlqmm.load(tmp_path / "fit.json").notes == two.notes

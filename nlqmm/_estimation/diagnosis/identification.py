@@ -6,7 +6,7 @@ import numpy as np
 
 from nlqmm._core.errors.loss import normal_check
 from nlqmm._core.errors.residual_sds import residual_sds
-from nlqmm._core.findings import FarOrigin, Undetermined
+from nlqmm._core.findings import Coincident, FarOrigin, Undetermined
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate
 from nlqmm._errors import EstimationError, SpecificationError
@@ -66,9 +66,11 @@ def weak_coefficients(
     noise = row_sds(problem, estimate, fitted, tau) / np.sqrt(problem.row_weights)
     if extreme := _extreme(beta, jac_beta):
         return FarOrigin(extreme, True)
-    if lost := _dependent(problem, jac_beta) or _on_plateau(problem, beta, u, noise):
-        return Undetermined(lost)
-    return _on_ridge(problem, beta, noise)
+    lost = _dependent(problem, jac_beta) or _on_plateau(problem, beta, u, jac_beta, noise)
+    found = Undetermined(lost) if lost else _on_ridge(problem, beta, noise)
+    # Two rates that meet make a ridge too, but one with a cause that can be named.
+    pair = _coincident(problem, beta, jac_beta / noise[:, None])
+    return Coincident(pair) if pair and (not found or found.coefficients == pair) else found
 
 
 def drift(problem: Problem, beta: Array, origin: Array) -> float:
@@ -150,18 +152,39 @@ def _extreme(beta: Array, jac_beta: Array) -> tuple[int, ...]:
     return tuple(np.flatnonzero(extreme & (np.minimum(sizes, np.abs(beta)) < 1e-100)).tolist())
 
 
-def _is_unruly(problem: Problem, beta: Array, step: Array, u: Array | None, noise: Array) -> bool:
-    """Tell whether a step of one standard error does almost nothing to the curve, or wrecks it."""
-    fitted = problem.predict(beta, u)
-    moves = [(problem.predict(beta + each, u) - fitted) / noise for each in (step, -step)]
-    return any(size < 0.1 or size > 1000 for size in np.linalg.norm(moves, axis=1))
+def _coincident(problem: Problem, beta: Array, slopes: Array) -> tuple[int, ...]:
+    """Return two coefficients that have one value and one slope, given in residual SDs (N, p)."""
+    if problem.curve.traits.is_linear:
+        return ()
+    precisions = np.linalg.norm(slopes, axis=0)
+    equal = np.abs(beta - beta[:, None]) * precisions < 0.5
+    for j, k in np.argwhere(np.triu(equal, 1)).tolist():
+        if np.linalg.norm(slopes[:, j] - slopes[:, k]) < 0.01 * precisions[k]:
+            return j, k
+    return ()
 
 
-def _on_plateau(problem: Problem, beta: Array, u: Array, noise: Array) -> tuple[int, ...]:
+def _is_unruly(changes: list[Array], noise: Array) -> bool:
+    """Tell whether a standard error either way does almost nothing to the curve, or wrecks it."""
+    return any(size < 0.1 or size > 1000 for size in np.linalg.norm(changes / noise, axis=1))
+
+
+def _on_plateau(
+    problem: Problem, beta: Array, u: Array, jac_beta: Array, noise: Array
+) -> tuple[int, ...]:
     """Return the coefficients that have each run off along a plateau."""
-    norms = np.linalg.norm(problem.linearise(beta, u)[1] / noise[:, None], axis=0)
-    steps = enumerate(np.diag(1 / norms))
-    return tuple(k for k, step in steps if _is_unruly(problem, beta, step, u, noise))
+    curve, phi, lost = problem.curve, problem.phi(beta, u), []
+    fitted, errors = curve.value(phi, problem.x), 1 / np.linalg.norm(jac_beta.T / noise, axis=1)
+    for s, (block, at) in enumerate(zip(problem.fixed, problem.fixed_slices, strict=True)):
+        if curve.traits.linear([curve.parameters[s]]):  # its standard error does what it says
+            continue
+        for k, column in enumerate(block.T, at.start):
+            moved = (
+                [*phi[:s], phi[s] + side * errors[k] * column, *phi[s + 1 :]] for side in (1, -1)
+            )
+            if _is_unruly([curve.value(each, problem.x) - fitted for each in moved], noise):
+                lost.append(k)
+    return tuple(lost)
 
 
 def _on_ridge(problem: Problem, beta: Array, noise: Array) -> Undetermined | FarOrigin | None:
@@ -175,7 +198,7 @@ def _on_ridge(problem: Problem, beta: Array, noise: Array) -> Undetermined | Far
         return None
     norms, values, vectors = _directions(jac_beta / noise[:, None])
     step = vectors[:, 0] / norms / np.sqrt(np.abs(values[0]))
-    if not _is_unruly(problem, beta, step, None, noise):
+    if not _is_unruly([problem.predict(beta + each) - fitted for each in (step, -step)], noise):
         return None
     involved = vectors[:, 0] ** 2 > 0.01
     relative = np.where(involved & (beta != 0), np.abs(step / beta), 0)

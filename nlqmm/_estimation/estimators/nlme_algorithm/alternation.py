@@ -14,9 +14,10 @@ from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Step
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.estimators.nlme_algorithm.errors import NormalErrors, Whitening
+from nlqmm._estimation.estimators.nlme_algorithm.feedback import Feedback
 from nlqmm._estimation.estimators.nlme_algorithm.linearised import LinearisedModel, Profile
 from nlqmm._estimation.numerics.attempts import attempt
-from nlqmm._estimation.numerics.newton import inverse, maximise, possible_gain
+from nlqmm._estimation.numerics.newton import inverse, maximise
 from nlqmm._estimation.numerics.penalised import (
     EXACT,
     Descent,
@@ -97,7 +98,7 @@ class Alternation:
         self.theta = np.append(problem.form.fit(np.diag(broad_variances(problem, jac_u, 1.0))), eta)
         self.history: list[Step] = []
         self._loss = squared_loss(np.ones(len(problem.y)))
-        self._stride, self._last_move = 1.0, np.zeros(len(self.theta))
+        self._feedback = Feedback(len(self.theta))
 
     @property
     def factor(self) -> Array:
@@ -108,7 +109,10 @@ class Alternation:
     def learn_variances(self) -> None:
         """Move θ to the maximum of the model that is linearised about the population's curve."""
         self._linearise(fix_beta=False)
-        self._go_to(self._mixed_model_step(tol=0.1, max_steps=12).theta)
+        climb = maximise(
+            self.model.profile, self.point, self.point.curvature, tol=0.1, max_steps=12
+        )
+        self._go_to(climb.point.theta)
 
     def settle(self, control: Control) -> bool:
         """Alternate until neither step can gain, and tell whether that was reached.
@@ -116,9 +120,8 @@ class Alternation:
         It aims far below ``control.tol``. Rounding or a kink can keep it from there, and it has
         then still converged if it is near enough.
         """
-        aim, near_enough = 1e-4 * control.tol, 10 * control.tol
-        kinked = self.problem.curve.traits.has_kinks
-        if kinked:
+        near_enough = 10 * control.tol
+        if self.problem.curve.traits.has_kinks:
             near_enough *= _KINK_TOLERANCE
         least, since, remaining = np.inf, 0, np.inf
         for _ in range(control.max_iter):
@@ -126,14 +129,14 @@ class Alternation:
             descent = self._least_squares_step(remaining)
             self._linearise(fix_beta=True)
             point = self.point
+            self._feedback.learn(point)
             report("alternation")
             self.history.append(Step("alternation", point.value, float(np.sqrt(point.variance))))
 
-            fall = descent.promised / point.variance
-            if kinked and since and fall < 0.5 + 0.01 * self.problem.weights.sum():
-                # The little that is promised to clusters whose modes lie on kinks cannot be had.
-                fall = descent.gained / point.variance
-            remaining = possible_gain(point.curvature, point.gradient) + fall
+            blocked = self._blocked_by_kinks(descent)
+            aim = np.clip(1e-3 * blocked, 1e-4 * control.tol, control.tol)
+            fall = descent.promised / point.variance - blocked
+            remaining = self._feedback.possible_gain(point) + fall
             near = remaining < near_enough
             if remaining < (0.5 * least if near else least):
                 least, since = remaining, 0
@@ -143,13 +146,24 @@ class Alternation:
                 return bool(near)
 
             if remaining > aim or not weighted:
-                target = self._mixed_model_step(tol=max(aim, 0.01 * remaining) / 10, max_steps=6)
+                tol = max(aim, 0.01 * remaining) / 10
+                self._go_to(self._feedback.step(self.model, point, tol=tol, max_steps=6))
             elif (escaped := self._off_a_saddle()) is not None:
-                target = escaped
+                self._go_to(escaped.theta)
             else:
                 return True
-            self._go_to(self.theta + self._damped(target.theta - self.theta))
         return False
+
+    def _blocked_by_kinks(self, descent: Descent) -> float:
+        """Return the log-likelihood that a step promised in vain, as some modes lie on kinks.
+
+        The log-likelihood jumps by about as much when they cross, so θ needs far less precision.
+        """
+        promised, gained = np.array([descent.promised, descent.gained]) / self.point.variance
+        little = promised < 0.5 + 0.01 * self.problem.weights.sum()
+        if self.problem.curve.traits.has_kinks and little and gained < 0.1 * promised:
+            return float(promised - gained)
+        return 0.0
 
     def _least_squares_step(self, remaining: float) -> Descent:
         """Update β and the effects, the more closely the less log-likelihood is ``remaining``."""
@@ -167,11 +181,6 @@ class Alternation:
         self.beta, self.v = descent.beta, descent.v
         return descent
 
-    def _mixed_model_step(self, *, tol: float, max_steps: int) -> Profile:
-        """Return a point near the maximum of the linearised model."""
-        point, profile = self.point, self.model.profile
-        return maximise(profile, point, point.curvature, tol=tol, max_steps=max_steps).point
-
     def _linearise(self, *, fix_beta: bool) -> None:
         u = self.v @ self.factor.T
         self.model = LinearisedModel(self.errors, self.beta, u, fix_beta=fix_beta)
@@ -186,16 +195,6 @@ class Alternation:
             return None
         away = self.model.profile(self.theta + np.pad(step, (0, len(self.theta) - len(step))))
         return away if away is not None and away.value > self.point.value + 1e-3 else None
-
-    def _damped(self, move: Array) -> Array:
-        """Shorten a move that undoes the last: the alternation can swing between two states."""
-        last = self._last_move @ self.point.curvature
-        if last @ move < -0.5 * last @ self._last_move:
-            self._stride = max(self._stride / 2, 0.02)
-        else:
-            self._stride = min(1.2 * self._stride, 1.0)
-        self._last_move = move
-        return self._stride * move
 
     def _go_to(self, theta: Array) -> None:
         """Take a new θ, and keep each cluster's effects where its data hold them."""
@@ -224,6 +223,6 @@ class Alternation:
             converged=converged,
             message="The alternation " + ("settled." if converged else "did not settle."),
             history=tuple(self.history),
-            cov_beta=point.variance * inflation * inverse(given.beta_system()[0]),
+            cov_beta=point.variance * inflation * inverse(self.model.beta_information(point)),
             extra=extra,
         )
