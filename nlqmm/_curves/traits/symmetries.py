@@ -1,15 +1,13 @@
 """Parameters that a formula lets change places, such as those of two exponentials."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
 from nlqmm._curves.structure import linear_parameters
 from nlqmm._curves.traits.base import Swap
 from nlqmm._formula.tree import Node, Use
-
-_MOST_PARAMETERS = 12  # beyond which a curve is not searched for symmetries
 
 
 def declared_swaps(tree: Node, uses: Sequence[Use], parameters: Sequence[str]) -> tuple[Swap, ...]:
@@ -37,18 +35,19 @@ def _used_outside(node: Node, call: Node, names: set[str]) -> bool:
 
 def found_swaps(tree: Node, parameters: Sequence[str]) -> tuple[Swap, ...]:
     """Try swaps of a nonlinear pair, alone or with another pair, at a few random points."""
-    count = len(parameters)
-    if count > _MOST_PARAMETERS:
-        return ()
-    rng = np.random.default_rng(0)
+    rng, count = np.random.default_rng(0), len(parameters)
     point = {name: rng.uniform(0.5, 1.5, 4) for name in sorted({*tree.names, *parameters})}
+    values = np.array([point[name] for name in parameters])
 
-    def changes_nothing(swap: Swap) -> bool:
-        one, other = ([parameters[s] for s in side] for side in swap)
-        moved = {new: point[old] for new, old in zip(one + other, other + one, strict=True)}
+    def harmless(swaps: list[Swap]) -> list[Swap]:
+        """Return those that leave the curve as it is. One evaluation serves them all."""
+        moved = np.tile(values[:, None], (1, len(swaps), 1))
+        for at, (one, other) in enumerate(swaps):
+            moved[list(one + other), at] = values[list(other + one)]
         with np.errstate(all="ignore"):
-            values = tree.evaluate(point | moved), tree.evaluate(point)
-        return np.allclose(*values, rtol=1e-10, atol=0)
+            after = tree.evaluate(point | dict(zip(parameters, moved, strict=True)))
+            same = np.isclose(after, tree.evaluate(point), rtol=1e-10, atol=0)
+        return list(compress(swaps, np.broadcast_to(same, moved.shape[1:]).all(axis=1)))
 
     found: list[Swap] = []
     for a, b in combinations(range(count), 2):
@@ -57,6 +56,5 @@ def found_swaps(tree: Node, parameters: Sequence[str]) -> tuple[Swap, ...]:
             continue
         rest = [k for k in range(count) if k not in (a, b)]
         swaps: list[Swap] = [((a,), (b,)), *(((a, c), (b, d)) for c, d in combinations(rest, 2))]
-        if swap := next(filter(changes_nothing, swaps), None):
-            found.append(swap)
+        found += harmless(swaps)[:1]
     return tuple(found)
