@@ -60,7 +60,7 @@ def after_a_slip(slip, start=None):
 
 
 def a_stop_short_is_made_good():
-    return after_a_slip(lambda found: replace(found, loglik=found.loglik - 3), [4, 6, 2]).llf
+    return after_a_slip(lambda found: replace(found, loglik=found.loglik - 3), [2, 5, 3]).llf
 
 
 def a_change_of_sign_is_undone():

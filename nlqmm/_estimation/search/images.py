@@ -6,6 +6,7 @@ covariates then belong to other features of the curve.
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from nlqmm._curves.covariates import Covariates
 from nlqmm._estimation.numerics.bounds import clipped
 from nlqmm._estimation.search.matching import nearest_match
 from nlqmm._estimation.search.preference import TieBreak, tie_break
-from nlqmm._estimation.search.twins import slopes_at, twins_of
+from nlqmm._estimation.search.twins import TwinFinder, Twins, slopes_at
 from nlqmm._estimation.search.uniform import nearest_coefficients
 from nlqmm._estimation.starts.sample import GOLDEN, Sample, distinct_rows
 from nlqmm._typing import Array
@@ -26,13 +27,21 @@ _SIMILAR = 0.25  # a distance between curves, in SDs of their values
 _NEARLY = 0.1  # the share of a slope that may differ between inexact twins
 
 
+class _Search(NamedTuple):
+    """The ``twins`` of β (p,), and whether they are only those of a ``typical`` subject."""
+
+    beta: Array
+    twins: Twins
+    typical: bool
+
+
 class Mirror:
     """Finds and compares the images of one problem's coefficients."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._found: dict[bytes, list[Array]] = {}
-        self._has_twins, self._searches = False, 0
+        self._searches: list[_Search] = []
 
     @cached_property
     def sample(self) -> Sample:
@@ -108,20 +117,49 @@ class Mirror:
         return bool(np.sqrt(np.mean(gaps**2)) < _SIMILAR * np.std(curve))
 
     def _all_images(self, beta: Array) -> list[Array]:
-        own, at = self.means(beta), self._points
         if self.problem.curve.traits.is_costly and self.is_conventional(beta):
             return [beta]
         # Having twins is a matter of the curve's form, so a few searches in vain settle it.
-        if not self._has_twins and self._searches >= _SEARCHES_IN_VAIN:
+        in_vain = [each.twins.alone for each in self._searches]
+        if len(in_vain) >= _SEARCHES_IN_VAIN and all(in_vain):
             return [beta]
-        twins = twins_of(self.problem, own, at)
-        # A covariate inside the curve, such as body weight, makes a twin inexact but no less real.
-        if twins.alone and self._typical_points is not None:
-            at = self._typical_points
-            twins = twins_of(self.problem, own, at, hold_redundant=True)
-        self._has_twins |= not twins.alone
-        self._searches += twins.searched
-        return [beta if each is own else self._lifted(beta, own, each, at) for each in twins.levels]
+        own = self.means(beta)
+        if (found := self._followed(beta, own) or self._searched(beta, own)) is None:
+            return [beta]
+        return [
+            beta if each is own else self._lifted(beta, own, each, found.typical)
+            for each in found.twins.levels
+        ]
+
+    def _followed(self, beta: Array, own: Array) -> _Search | None:
+        """Find the twins from those of a similar curve, which takes a few steps and no search."""
+        for earlier in self._searches:
+            if self.similar_curves(earlier.beta, beta):
+                finder = self._finder(own, earlier.typical)
+                if twins := finder and finder.follow(earlier.twins):
+                    return _Search(beta, twins, earlier.typical)
+        return None
+
+    def _searched(self, beta: Array, own: Array) -> _Search | None:
+        """Search for the twins, and keep the outcome.
+
+        A covariate inside the curve, such as body weight, makes a twin inexact but no less real. So
+        if the rows show none, those of a typical subject are tried.
+        """
+        found = None
+        for typical in (False, True):
+            finder = self._finder(own, typical)
+            if twins := finder and finder.search():
+                found = _Search(beta, twins, typical)
+                if not twins.alone:
+                    break
+        if found:
+            self._searches.append(found)
+        return found
+
+    def _finder(self, own: Array, typical: bool) -> TwinFinder | None:
+        rows = self._typical_points if typical else self._points
+        return rows and TwinFinder.at(self.problem, own, rows, hold_redundant=typical)
 
     def same_effects(self, first: Array, second: Array) -> bool:
         """Tell whether the random effects can move the curve in the same ways at two β (p,)."""
@@ -146,8 +184,9 @@ class Mirror:
                 return False
         return _keeps_structure(self.problem, mixing, np.linalg.norm(other_random, axis=0))
 
-    def _lifted(self, beta: Array, own: Array, image: Array, at: Rows) -> Array:
+    def _lifted(self, beta: Array, own: Array, image: Array, typical: bool) -> Array:
         """Carry an image of the levels over to all the coefficients, as far as F allows."""
+        at = (typical and self._typical_points) or self._points
         phi = np.array(self.rows.phi(beta))
         offsets = phi - own[:, None]
         mixing = np.zeros((len(own), len(own)))
@@ -156,7 +195,7 @@ class Mirror:
             mixing = _regression(*slopes)
         phi = image[:, None] + mixing @ offsets
         lifted = nearest_coefficients(self.rows, list(phi), self.sample.weights)
-        if at is self._points and not mixing.any():
+        if not (typical or mixing.any()):
             return lifted
         return nearest_match(self.rows, self.rows.predict(beta), lifted)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlqmm._core.findings import Misfit, RoughIntegral, Undetermined
+from nlqmm._core.findings import Coincident, Misfit, RoughIntegral, SeveralPeaks, Undetermined
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Settings, Start, Try
 from nlqmm._errors import EstimationError, NlqmmError
@@ -25,6 +25,7 @@ from nlqmm._typing import Array
 
 _NEAR = 0.4  # a distance between curves, in residual SDs, at which two starts are the same
 _HOPELESS = 20.0, 0.1  # how far a start's pilot may trail the best: in all, and for each row
+_TRIAL_ROUNDS = 30  # after which a fit that trails as far is given up
 _MOST_COSTLY = 2  # starts that one stage fits, if the curve solves equations
 
 
@@ -35,11 +36,30 @@ class Entry(NamedTuple):
     estimate: Estimate
 
 
+class _Preview(NamedTuple):
+    """The rough log-likelihood and the β (p,) that a pilot reaches from some start."""
+
+    loglik: float
+    beta: Array
+
+
 def _usual_fit(search: "Search", beta: Array) -> Estimate:
-    estimator = estimator_for(search.problem, search.settings)
+    """Fit from β (p,). Beside a leader, a mixed model that is long hopeless is given up."""
+    settings = search.settings
+    if search.problem.q and search.leader and settings.control.max_iter > _TRIAL_ROUNDS:
+        brief = replace(settings, control=replace(settings.control, max_iter=_TRIAL_ROUNDS))
+        trial = _fit_with(search, brief, beta)
+        cut_short = not trial.converged and len(trial.history) >= _TRIAL_ROUNDS
+        if not cut_short or search.is_hopeless(trial.loglik, search.best.loglik):
+            return trial
+    return _fit_with(search, settings, beta)
+
+
+def _fit_with(search: "Search", settings: Settings, beta: Array) -> Estimate:
+    estimator = estimator_for(search.problem, settings)
 
     def fit(problem: Problem, beta: Array) -> Estimate:
-        return estimator.fit(problem, search.settings, search.start, beta)
+        return estimator.fit(problem, settings, search.start, beta)
 
     return fit_within_bounds(search.problem, beta, fit)
 
@@ -86,7 +106,7 @@ class Search:
     on_subsample: bool = False
     entries: list[Entry] = field(default_factory=list)
     leader: Entry | None = None
-    _pilots: dict[bytes, float] = field(default_factory=dict)
+    _previews: dict[bytes, _Preview] = field(default_factory=dict)
     _failure: NlqmmError | None = None
     _sd: tuple[Estimate | None, float] = (None, np.nan)
 
@@ -146,39 +166,68 @@ class Search:
         self.tries.append(Try(stage.name, len(self.problem.y), beta, loglik, failure))
 
     def _promising(self, stage: Stage, starts: list[Array]) -> list[Array]:
-        """Return the best few new starts by a rough mixed likelihood, but none far behind."""
+        """Return the best few new starts by their pilots.
+
+        A start is left out if its pilot is far behind, or ends where the leader's own pilot does.
+        """
+        fresh = self._untried(starts)
+        if not self.problem.q or not (fresh and (self.leader or fresh[1:])):
+            return fresh[: stage.most]
+        previews = [self._preview(stage, beta) for beta in fresh]
+        leader = self.leader and self._preview(stage, self.best.beta)
+        highest = max(each.loglik for each in self._previews.values())
+        most = _MOST_COSTLY if self.problem.curve.traits.is_costly else stage.most
+        ranked = sorted(zip(fresh, previews, strict=True), key=lambda pair: -pair[1].loglik)
+        chosen = [
+            (beta, own) for beta, own in ranked[:most] if not self.is_hopeless(own.loglik, highest)
+        ]
+        if leader and self.has_plain_summit:
+            return [beta for beta, own in chosen if not self.repeats(own.beta, leader.beta)]
+        return [beta for beta, _ in chosen]
+
+    def is_hopeless(self, loglik: float, highest: float) -> bool:
+        """Tell whether a rough log-likelihood trails another too far to overtake it."""
+        return loglik < highest - _HOPELESS[0] - _HOPELESS[1] * self.problem.total
+
+    @property
+    def has_plain_summit(self) -> bool:
+        """Whether the leader is so sound a maximum that every start near it would end there."""
+        best, traits = self.best, self.problem.curve.traits
+        doubts = best.finding(SeveralPeaks, Undetermined, Misfit)
+        return is_settled(best) and not (doubts or traits.has_kinks)
+
+    def _untried(self, starts: list[Array]) -> list[Array]:
+        """Drop the starts that repeat a fit, its start, or each other."""
         known = [beta for entry in self.entries for beta in (entry.start, entry.estimate.beta)]
         fresh: list[Array] = []
         for beta in starts:
             if not any(self.repeats(beta, other) for other in known + fresh):
                 fresh.append(beta)
-        if not self.problem.q or not (fresh and (self.leader or fresh[1:])):
-            return fresh[: stage.most]
-        for beta in [*fresh, self.best.beta] if self.leader else fresh:
-            if beta.tobytes() not in self._pilots:
-                pilot = attempt(pilot_from, self.problem, beta, 0.5)
-                if isinstance(pilot, NlqmmError):
-                    self._record(stage._replace(name=f"{stage.name} (pilot)"), beta, pilot)
-                value = -np.inf if isinstance(pilot, NlqmmError) else pilot.loglik
-                self._pilots[beta.tobytes()] = value if np.isfinite(value) else -np.inf
-        values = np.array([self._pilots[beta.tobytes()] for beta in fresh])
-        lowest = max(self._pilots.values()) - _HOPELESS[0] - _HOPELESS[1] * self.problem.total
-        most = _MOST_COSTLY if self.problem.curve.traits.is_costly else stage.most
-        order = np.argsort(-values, kind="stable")[:most]
-        return [fresh[at] for at in order if values[at] >= lowest]
+        return fresh
+
+    def _preview(self, stage: Stage, beta: Array) -> _Preview:
+        if (key := beta.tobytes()) not in self._previews:
+            self._previews[key] = _Preview(-np.inf, beta)
+            pilot = attempt(pilot_from, self.problem, beta, 0.5)
+            if isinstance(pilot, NlqmmError):
+                self._record(stage._replace(name=f"{stage.name} (pilot)"), beta, pilot)
+            elif np.isfinite(pilot.loglik):
+                self._previews[key] = _Preview(pilot.loglik, pilot.beta)
+        return self._previews[key]
 
     def repeats(self, beta: Array, other: Array, relabelled: bool = True) -> bool:
         """Tell whether two β (p,) give nearly one curve, in one orientation or one model."""
         mirror, sample = self.mirror, self.mirror.sample
         curve = mirror.curve(other)
         sd = self.residual_sd() if self.leader else sample.scale(sample.residuals(other)) / 3
-        gaps = [
-            np.sqrt(np.mean((mirror.curve(b) - curve) ** 2)) for b in (beta, (beta + other) / 2)
-        ]
         near = _NEAR * sd if self.problem.q else _NEAR * sd / 4
-        return gaps[0] < near and (
-            gaps[1] < near or (relabelled and self.mirror.same_model(other, beta))
-        )
+
+        def is_near(beta: Array) -> bool:
+            return bool(np.sqrt(np.mean((mirror.curve(beta) - curve) ** 2)) < near)
+
+        if not is_near(beta):
+            return False
+        return is_near((beta + other) / 2) or (relabelled and mirror.same_model(other, beta))
 
     def residual_sd(self) -> float:
         """Return the leader's typical residual SD, with several responses on one scale."""
@@ -219,7 +268,12 @@ def lead(estimate: Estimate, other: Estimate) -> float:
 
 def _misses_data(estimate: Estimate) -> bool:
     grave = any(isinstance(each, Misfit) and each.share >= GRAVE for each in estimate.findings)
-    return grave or bool(estimate.finding(Undetermined))
+    return grave or has_run_off(estimate)
+
+
+def has_run_off(estimate: Estimate) -> bool:
+    """Tell whether some coefficients are undetermined, and not merely two rates that have met."""
+    return bool(estimate.finding(Undetermined)) and not estimate.finding(Coincident)
 
 
 def _noise(*estimates: Estimate) -> float:

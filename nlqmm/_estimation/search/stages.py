@@ -15,7 +15,7 @@ from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._estimation.numerics.bounds import holding, is_within, on_bound, with_held
 from nlqmm._estimation.numerics.subsample import thinned
 from nlqmm._estimation.search import wider
-from nlqmm._estimation.search.record import Search, Stage, lead
+from nlqmm._estimation.search.record import Search, Stage, has_run_off, lead
 from nlqmm._estimation.search.rivals import rivals
 from nlqmm._typing import Array
 
@@ -46,7 +46,7 @@ def _start_is_trusted(search: Search) -> bool:
 
 def _in_wrong_basin(search: Search) -> bool:
     best = search.leader and search.best
-    return not best or not best.converged or bool(best.finding(Undetermined, Misfit))
+    return not best or not best.converged or has_run_off(best) or bool(best.finding(Misfit))
 
 
 def _has_local_maxima(estimate: Estimate) -> bool:
@@ -76,9 +76,14 @@ def _may_have_other_basins(search: Search) -> bool:
 def _may_have_stopped_short(search: Search) -> bool:
     if search.leader is None:
         return False
+    start, best = search.leader
+    if not best.converged or _has_local_maxima(best):
+        return True
     traits = search.problem.curve.traits
-    by_hand = not (traits.is_easy or traits.is_costly or _is_large(search) or _has_kinks(search))
-    return by_hand or not search.best.converged or _has_local_maxima(search.best)
+    if traits.is_easy or traits.is_costly or _is_large(search) or _has_kinks(search):
+        return False
+    # The variances and the clusters' modes were first learnt about the start's curve.
+    return not (search.has_plain_summit and search.mirror.similar_curves(best.beta, start))
 
 
 def _has_kinks(search: Search) -> bool:

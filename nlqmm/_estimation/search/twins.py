@@ -4,8 +4,9 @@ The curve is fitted to its own values from many points, so no form of curve need
 each parameter has one value on every row, its level.
 """
 
+from dataclasses import dataclass
 from itertools import combinations, product
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from nlqmm._estimation.search.uniform import has_level, level_problem
 from nlqmm._estimation.starts.common import common_space
 from nlqmm._estimation.starts.sample import GOLDEN, Sample
 from nlqmm._estimation.starts.seeds import seeds
+from nlqmm._estimation.starts.space import Space
 from nlqmm._typing import Array
 
 _MOST_SEEDS = 160  # of each kind
@@ -28,63 +30,112 @@ _RIDGE = 1e6  # the condition number at which the solutions are no longer isolat
 
 
 class Twins(NamedTuple):
-    """Levels (s,) that give one curve, the preferred first.
-
-    If ``alone``, no others were seen. On a ridge or at too few points, none are ``searched`` for.
-    """
+    """Levels (s,) that give one curve, the preferred first. If ``alone``, no others were seen."""
 
     levels: list[Array]
     alone: bool
-    searched: bool
 
 
-def twins_of(problem: Problem, own: Array, rows: Rows, *, hold_redundant: bool = False) -> Twins:
-    """Return ``own`` and its twins at some rows, but no aliases of a shorter period or longer lag.
+@dataclass(frozen=True, eq=False)
+class TwinFinder:
+    """Looks for the twins of ``own`` levels (s,), by moving the coordinates of a ``space``.
 
-    With ``hold_redundant``, parameters that add nothing to the earlier ones keep their values.
+    No twin is an alias: one with a shorter period or a longer lag than another. ``sizes`` (s,) are
+    the lengths of the curve's slopes.
     """
-    curve, x, free = problem.curve, rows.x, has_level(problem)
-    if not x or len(x[0]) <= free.sum():
-        return Twins([own], alone=True, searched=False)
-    level = level_problem(rows, curve.value(own, x))
-    sample = Sample(level, np.arange(len(level.y)), level.weights)
-    y = sample.units.standardised(level.y)
-    slopes = slopes_at(curve, own, x) / sample.units.size[:, None]
-    sizes = np.linalg.norm(slopes, axis=0)
-    if not (np.isfinite(y).all() and np.ptp(y) and np.isfinite(sizes[free]).all()):
-        return Twins([own], alone=True, searched=False)
-    moving = _independent(slopes / np.where(sizes > 0, sizes, 1), free)
-    if not (hold_redundant or np.array_equal(moving, free)):
-        return Twins([own], alone=True, searched=False)
 
-    space = common_space(sample, np.where(moving, np.nan, own)[free], hints={})
-    costly = curve.traits.is_costly
-    if not space.searched or (proposed := seeds(space, 512, 8 if costly else 48)) is None:
-        return Twins([own], alone=True, searched=False)
-    moved = list(space.searched)
-    drawn = proposed.points[:, : len(moved)]
-    found, alone, centre, values = [own], True, own, drawn
-    most = 4 if costly else _MOST_SEEDS
-    # The variations of the preferred twin can lead to more of them.
-    for _ in range(3):
-        along = _along_axes(curve, centre, x)[:, moved]
-        values = np.concatenate([values, _variations(centre[moved], drawn, most), along])
-        points, misfit = match(space, values, proposed.region.logged)
-        for point in points[misfit < 10 * exact_for(curve)]:
-            levels = own.copy()
-            levels[free] = space.beta(point)
-            gaps = (np.abs(np.array(found) - levels) * sizes)[:, free].max(axis=1)
-            if gaps.min() > 0.01 * np.linalg.norm(y - y.mean()):
-                found.append(levels)
-                alone = False
-        found = sorted(
-            _without_aliases(sample, found),
+    own: Array
+    space: Space
+    sizes: Array
+
+    @classmethod
+    def at(cls, problem: Problem, own: Array, rows: Rows, *, hold_redundant: bool) -> Self | None:
+        """Return the finder at some rows, or None on a ridge or at too few points.
+
+        With ``hold_redundant``, parameters that add nothing to the earlier ones keep their values.
+        """
+        curve, x, free = problem.curve, rows.x, has_level(problem)
+        if not x or len(x[0]) <= free.sum():
+            return None
+        level = level_problem(rows, curve.value(own, x))
+        sample = Sample(level, np.arange(len(level.y)), level.weights)
+        y = sample.units.standardised(level.y)
+        slopes = slopes_at(curve, own, x) / sample.units.size[:, None]
+        sizes = np.linalg.norm(slopes, axis=0)
+        if not (np.isfinite(y).all() and np.ptp(y) and np.isfinite(sizes[free]).all()):
+            return None
+        moving = _independent(slopes / np.where(sizes > 0, sizes, 1), free)
+        if not (hold_redundant or np.array_equal(moving, free)):
+            return None
+        space = common_space(sample, np.where(moving, np.nan, own)[free], hints={})
+        return cls(own, space, sizes) if space.searched else None
+
+    def search(self) -> Twins | None:
+        """Look everywhere. Return None if the curve is undefined at all the values proposed."""
+        space, moved = self.space, list(self.space.searched)
+        curve, x = space.problem.curve, space.sample.x
+        costly = curve.traits.is_costly
+        if (proposed := seeds(space, 512, 8 if costly else 48)) is None:
+            return None
+        drawn, most = proposed.points[:, : len(moved)], 4 if costly else _MOST_SEEDS
+        found, alone, values = [self.own], True, drawn
+        # The variations of the preferred twin can lead to more of them.
+        for _ in range(3):
+            centre = found[0]
+            along = _along_axes(curve, centre, x)[:, moved]
+            values = np.concatenate([values, _variations(centre[moved], drawn, most), along])
+            new = self._distinct(self._solutions(values, proposed.region.logged), found)
+            found, alone, values = self._ranked(found + new), alone and not new, drawn[:0]
+            if found[0] is centre:
+                break
+        return Twins(found, alone)
+
+    def follow(self, earlier: Twins) -> Twins | None:
+        """Carry over the twins of a similar curve. Return None if one is lost on the way."""
+        if earlier.alone:
+            return Twins([self.own], alone=True)
+        moved = list(self.space.searched)
+        reached = self._solutions(np.array(earlier.levels)[:, moved], np.zeros(len(moved), bool))
+        if len(self._distinct(reached, [])) < len(earlier.levels):
+            return None
+        return Twins(self._ranked([self.own, *self._distinct(reached, [self.own])]), alone=False)
+
+    def _solutions(self, values: Array, logged: Array) -> Array:
+        """Return the levels (K, s) that give the curve exactly, from searched coordinates."""
+        problem = self.space.problem
+        points, misfit = match(self.space, values, logged)
+        exact = points[misfit < 10 * exact_for(problem.curve)]
+        levels = np.tile(self.own, (len(exact), 1))
+        levels[:, has_level(problem)] = np.reshape(
+            list(map(self.space.beta, exact)), (-1, problem.p)
+        )
+        return levels
+
+    def _distinct(self, levels: Array, known: list[Array]) -> list[Array]:
+        """Return those of some levels (K, s) that differ from each other, and from known ones."""
+        sample, free = self.space.sample, has_level(self.space.problem)
+        y = sample.units.standardised(sample.y)
+        least_gap, new = 0.01 * np.linalg.norm(y - y.mean()), list[Array]()
+
+        def apart_from(one: Array) -> Array:
+            return levels[(np.abs(levels - one) * self.sizes)[:, free].max(axis=1) > least_gap]
+
+        for one in known:
+            levels = apart_from(one)
+        while len(levels):
+            new.append(levels[0])
+            levels = apart_from(levels[0])
+        return new
+
+    def _ranked(self, found: list[Array]) -> list[Array]:
+        """Drop the aliases, and put the preferred first."""
+        curve, x = self.space.problem.curve, self.space.sample.x
+        if not found[1:]:
+            return found
+        return sorted(
+            _without_aliases(self.space.sample, found),
             key=lambda each: (not curve.traits.is_conventional(each, x), tie_break(curve, each, x)),
         )[:_MOST_TWINS]
-        if found[0] is centre:
-            break
-        centre, values = found[0], drawn[:0]
-    return Twins(found, alone, searched=True)
 
 
 def slopes_at(curve: Curve, levels: Array, x: Covariates) -> Array:
