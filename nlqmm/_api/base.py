@@ -75,7 +75,7 @@ class Results(Exports):
 
     def _predicted(self, target: PredictionRows) -> Any:
         """Return the curve of each level at some rows."""
-        curves = [predict(target, view.fit) for view in self._views]
+        curves = predict(target, [view.fit for view in self._views]).T
         return self._side_by_side([pd.Series(y, target.index, name="predicted") for y in curves])
 
     @property

@@ -43,7 +43,7 @@ def error_table(result: FitView, response: ResponseFit) -> CellTable:
     shown |= {parameter(k).label: parameter(k).shown(v) for k, v in response.own_extra.items()}
     numbers = [[Cell(label), Cell(), numeric(number(value, 3))] for label, value in shown.items()]
     words = [
-        [Cell(_scatter_words(heights, scatters, along))],
+        [Cell(_scatter_words(heights, scatters, along, model.spec.logarithmic))],
         [Cell(_shape_words(shape, _refitted_shapes(result, response)))],
     ]
     header = [Cell(along or "range of the curve"), Cell("median curve"), Cell("scatter (SD)")]
@@ -90,12 +90,13 @@ def _span(x: Array) -> str:
     return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (x.min(), x.max())))
 
 
-def _scatter_words(heights: Array, scatters: Array, along: str | None) -> str:
+def _scatter_words(heights: Array, scatters: Array, along: str | None, logarithm: bool) -> str:
     ratio, sizes = scatters.max() / scatters.min(), np.abs(heights)
     fold = f"about {ratio:.{int(ratio < 10)}f}-fold"
     if ratio < _EVEN:
         return "The scatter is about constant along the curve."
-    if sizes.all() and (shares := scatters / sizes).max() < _EVEN * shares.min():
+    # A share of a logarithm would depend on the measurement's unit.
+    if not logarithm and sizes.all() and (shares := scatters / sizes).max() < _EVEN * shares.min():
         return f"The scatter is about proportional to the curve: {shares.mean():.0%} of its height."
     if np.ptp(sizes) and np.corrcoef(sizes, np.log(scatters))[0, 1] > 0.8:
         return f"The scatter grows with the height of the curve, {fold}."

@@ -75,7 +75,7 @@ class Table(Exports, pd.DataFrame):
 
     def __repr__(self) -> str:
         notes = ["\n  ".join(wrap(note, 86)) for note in self._notes]
-        frame = pd.DataFrame(self)
+        frame = self._shown()
         if not self._labels:
             return "\n".join([repr(frame), *notes])
         # pandas would hide the middle columns, which here hold the estimates.
@@ -83,8 +83,15 @@ class Table(Exports, pd.DataFrame):
             return "\n".join([repr(frame), *notes])
 
     def _repr_html_(self) -> str | None:
-        shown = pd.DataFrame(self)._repr_html_()
+        shown = self._shown()._repr_html_()
         return shown and html_page([shown], self._notes)
+
+    def _shown(self) -> pd.DataFrame:
+        """Return the plain frame. A mean model's estimates have no level, which is no failure."""
+        frame = pd.DataFrame(self)
+        if self._labels and "tau" in frame.columns and frame["tau"].isna().all(axis=None):
+            return frame.drop(columns="tau")
+        return frame
 
     def _document(self, style: Style) -> Document:
         return frame_document(self, self._labels, self._notes, self._alpha, style)

@@ -60,10 +60,13 @@ def variations(
 def _intercepts(view: FitView) -> Iterator[tuple[str | None, float]]:
     """Yield each random intercept's parameter, and that one's mean if it is positive."""
     problem, beta = view.model.problem, view.fit.estimate.beta
-    parts = zip(problem.curve.parameters, problem.random, problem.phi(beta), strict=True)
-    for parameter, block, phi in parts:
-        mean = np.average(phi, weights=problem.row_weights) if (phi > 0).all() else np.nan
-        for column in block.T:
+    for s, (parameter, phi) in enumerate(
+        zip(problem.curve.parameters, problem.phi(beta), strict=True)
+    ):
+        rows = view.analysis.influence.rows_with(problem.fixed_slices[s])
+        phi, weights = phi[rows], problem.row_weights[rows]
+        mean = np.average(phi, weights=weights) if (phi > 0).all() else np.nan
+        for column in problem.random[s].T:
             yield (parameter, mean) if (column == 1).all() else (None, np.nan)
 
 

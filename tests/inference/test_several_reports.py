@@ -100,6 +100,16 @@ def test_validation_does_not_mind_the_order_of_the_keys(fit, options):
     assert one.response.tolist() == reordered.response.tolist()
 
 
+def test_terms_are_averaged_over_a_response_s_own_rows(wide):
+    data = wide.assign(sex=np.where(wide.id % 2, "f", "m"), size=wide["size"].where(wide.w > 0))
+    terms = {"fixed": ["c ~ sex * size", "e ~ 1"], "random": "c ~ 1 | id"}
+    alone = nlqmm.nlme(WIDE["w"], data.dropna(), **terms)
+    joint = nlqmm.nlme(WIDE, data, fixed=[*terms["fixed"], "b ~ 1"], random="a + c ~ 1 | id")
+    ours, theirs = (fit.wald_test_terms(3).loc["c.sex"] for fit in (joint, alone))
+    assert ours.corrected == pytest.approx(theirs.corrected, rel=0.02)
+    assert ours.df_denom == pytest.approx(theirs.df_denom, rel=0.02)
+
+
 def test_every_response_is_drawn_at_the_same_covariates(fit):
     for ax in fit.plot():
         assert "Held at size = 17" in ax.get_title()

@@ -83,3 +83,11 @@ def test_forecasts_are_widened_alike_for_any_spelling_and_for_weights_as_for_cop
     copies = forecast(usual, pd.concat([data, data.assign(g=data.g + 6)]))
     assert_allclose(forecast(usual, data, weights="w"), copies, rtol=2e-3)
     assert_allclose(forecast(usual, negligible, weights="w"), copies, rtol=2e-3)
+
+
+@pytest.mark.parametrize(("small", "noted"), [(5, True), (20, False)])
+def test_a_small_arm_gets_a_note_and_its_own_df_from_emmeans(small, noted):
+    data = sites("D" * small).assign(treated=lambda d: d.site == "D")
+    result = nlqmm.lqmm("y ~ x + treated", data, group="g").bootstrap(100, linear=True)
+    assert any("rests on fewer than ten clusters" in note for note in result.notes) == noted
+    assert (result.wald_test_terms(3).df_denom["treated"] < 6) == noted

@@ -115,7 +115,9 @@ def test_split_by_two_factors():
 def test_a_held_factor_is_stated():
     res = soybean_mean()
     axes = res.plot(by="Variety")
-    assert any(text.endswith("Held at Year = 1988") for text in texts(axes))
+    assert any(
+        text.endswith("Held at Year = 1988. Rows at other levels are paler") for text in texts(axes)
+    )
     x, y = axes[0].lines[0].get_data()
     assert_allclose(y, logistic(x, *res.params.filter(like="Intercept")))
 

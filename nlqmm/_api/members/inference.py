@@ -14,6 +14,7 @@ from nlqmm._inference.intervals.sampling import DEFAULT_INTERVAL
 from nlqmm._inference.intervals.wald import WaldTest, joint_test, t_table
 from nlqmm._inference.prediction.targets import prediction_rows
 from nlqmm._inference.results.crossing import warn_of_crossing
+from nlqmm._inference.results.view import level_bands
 from nlqmm._report.tables import Table
 
 
@@ -277,6 +278,6 @@ class Inference(Results, Generic[Column]):
         """
         alpha, kind = check_alpha(alpha), self._views[0].interval_kind(kind)
         target = prediction_rows(self._analysis.model, newdata, level, unseen)
-        tables = [view.bands(target, alpha, kind) for view in self._views]
+        tables = level_bands(self._views, target, alpha, kind)
         warn_of_crossing(self._side_by_side([table["predicted"] for table in tables]))
         return self._stacked(tables)

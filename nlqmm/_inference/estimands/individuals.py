@@ -83,7 +83,7 @@ def individual_parameters(
             Note(f"A cluster has a row for each of its values of {joined(clusters.split)}.")
         )
     found = Individuals([], [], list(clusters.covariates.columns[len(groups) :]))
-    effects = [cluster_effects(target, view.fit)[clusters.cluster] for view in views]
+    effects = [u[clusters.cluster] for u in cluster_effects(target, [view.fit for view in views])]
     passes = len(views) * sum(quantity.passes for quantity in quantities.values())
     with waiting("Parameters", passes * len(subjects), "curve"):
         for view, own in zip(views, effects, strict=True):

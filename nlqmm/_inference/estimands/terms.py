@@ -64,10 +64,7 @@ def term_tests(view: FitView, kind: int | None) -> tuple[pd.DataFrame, list[str]
         matrices = {label: _after_others(term, terms, cov) for label, term in terms.items()}
     else:
         values = model.design.reduced(effects=False, scatter=False).read(model.data, [])[1]
-        weights = model.to_user(model.problem.row_weights)
-        matrices = {
-            label: _averaged(term, values, weights, len(eye)) for label, term in terms.items()
-        }
+        matrices = {label: _averaged(term, view, values) for label, term in terms.items()}
     corrections = [linear.joint_correction(each) for each in matrices.values()]
     inflation, df = np.hstack(corrections)
     table = joint_tests(sampling, matrices, "joint test", df.tolist())
@@ -137,14 +134,18 @@ def _after_others(term: CodedTerm, terms: dict[str, CodedTerm], cov: Array) -> A
     return matrix
 
 
-def _averaged(term: CodedTerm, values: dict[str, Array], weights: Array, p: int) -> Array:
+def _averaged(term: CodedTerm, view: FitView, values: dict[str, Array]) -> Array:
     """Return the term's effect (r, p), averaged over the variables that are not in it.
 
     A term whose margins are left out of the model, as A:B is in A/B, stands for those too.
     """
-    block = term.block
+    model, block = view.model, term.block
+    positions = slice(term.start, term.start + block.width)
+    fitted = model.to_user(view.analysis.influence.rows_with(positions))
+    weights = model.to_user(model.problem.row_weights)[fitted]
     parts = {
-        at: _Margins.of(e, values[e.variable.label], weights) for at, e in block.encoders.items()
+        at: _Margins.of(encoder, values[encoder.variable.label][fitted], weights)
+        for at, encoder in block.encoders.items()
     }
     effects = set()
     for product in term.products:
@@ -154,8 +155,8 @@ def _averaged(term: CodedTerm, values: dict[str, Array], weights: Array, p: int)
         for size in range(len(whole) + 1):
             effects |= {frozenset(dict(product)) - set(gone) for gone in combinations(whole, size)}
     rows = [_effect(block, parts, sorted(effect)) for effect in sorted(effects, key=sorted)]
-    matrix = np.zeros((sum(map(len, rows)), p))
-    matrix[:, term.start : term.start + block.width] = np.vstack(rows)
+    matrix = np.zeros((sum(map(len, rows)), model.problem.p))
+    matrix[:, positions] = np.vstack(rows)
     return matrix
 
 

@@ -29,6 +29,14 @@ class Influence:
         used, numbers = np.abs(self._slopes[0]) > 0, range(problem.n_responses)
         return np.array([used[problem.response_numbers == r].any(axis=0).sum() for r in numbers])
 
+    def rows_with(self, coefficients: slice) -> Array:
+        """Mark the rows (N,) of the responses that depend on any of some coefficients."""
+        numbers = self._problem.response_numbers
+        if self._problem.responses is None:
+            return np.ones(len(numbers), dtype=bool)
+        used = (np.abs(self._slopes[0][:, coefficients]) > 0).any(axis=1)
+        return np.isin(numbers, numbers[used]) | ~used.any()
+
     def effects_by_response(self) -> Array:
         """Mark the random effects (q,) that act on each response that has rows."""
         acts = np.abs(self._slopes[1]) > 0

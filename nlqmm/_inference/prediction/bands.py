@@ -6,35 +6,40 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._core.problem import Rows
-from nlqmm._core.records import Fit
 from nlqmm._errors import BootstrapWarning
-from nlqmm._inference.bootstrap.progress import advance, waiting
+from nlqmm._inference.bootstrap.progress import advance
 from nlqmm._inference.intervals.sampling import SamplingDistribution
 from nlqmm._inference.notes.note import Note
-from nlqmm._inference.prediction.predict import row_effects
 from nlqmm._inference.prediction.targets import PredictionRows
 from nlqmm._typing import Array
 
 _BLOCK_VALUES = 2_000_000  # draws times rows that a band holds in memory at once
 
 
+def values_in_bands(target: PredictionRows, sampling: SamplingDistribution) -> int:
+    """Count the values of the curve that `bands` works out, and reports as its progress."""
+    return len(target.clusters) * (1 + len(sampling.sample) * sampling.resampled)
+
+
 def bands(
-    target: PredictionRows, fit: Fit, sampling: SamplingDistribution, alpha: float, kind: str
+    target: PredictionRows,
+    effects: Array | None,
+    sampling: SamplingDistribution,
+    alpha: float,
+    kind: str,
 ) -> tuple[pd.DataFrame, list[Note]]:
-    """Return the curve with its standard errors and pointwise intervals, and their caveats."""
-    effects, size = row_effects(target, fit), int((target.source >= 0).sum())
-    step = max(_BLOCK_VALUES // max(len(sampling.sample), 1), 1)
+    """Return the curve at some effects (n, q) with its errors and intervals, and their caveats."""
+    size, step = len(target.clusters), max(_BLOCK_VALUES // max(len(sampling.sample), 1), 1)
     table = np.empty((size, 4))
     undefined = dominated = 0
-    with waiting("Bands", size * (1 + len(sampling.sample) * sampling.resampled), "value"):
-        for first in range(0, size, step):
-            at = slice(first, first + step)
-            own = None if effects is None else effects[at]
-            curve = _curve_distribution(target.rows.at(at), own, sampling)
-            table[at] = np.column_stack([curve.estimate, curve.se, *curve.interval(alpha, kind)])
-            undefined += int(np.count_nonzero(curve.undefined()))
-            if kind == "t" and not sampling.robust:
-                dominated += int(np.count_nonzero(curve.runaways()))
+    for first in range(0, size, step):
+        at = slice(first, first + step)
+        own = None if effects is None else effects[at]
+        curve = _curve_distribution(target.rows.at(at), own, sampling)
+        table[at] = np.column_stack([curve.estimate, curve.se, *curve.interval(alpha, kind)])
+        undefined += int(np.count_nonzero(curve.undefined()))
+        if kind == "t" and not sampling.robust:
+            dominated += int(np.count_nonzero(curve.runaways()))
 
     notes = []
     if undefined:

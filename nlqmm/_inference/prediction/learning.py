@@ -19,6 +19,7 @@ from nlqmm._errors import SpecificationError
 from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._estimation.quadrature.nodes import Nodes
 from nlqmm._estimation.quadrature.posterior import weighted_effects
+from nlqmm._inference.bootstrap.progress import advance, waiting
 from nlqmm._inference.prediction.full_model import FullModel, has_full_model
 from nlqmm._inference.prediction.targets import Targets
 from nlqmm._typing import Array, Indices
@@ -26,6 +27,7 @@ from nlqmm._typing import Array, Indices
 STRAY = 3.0  # SDs from its cluster's curve, beyond which a row is not followed
 _INFLATIONS = (3.0, 9.0)  # of an unusual cluster's SDs of effects, tried in this order
 _UNITS = 32  # whose effects are integrated together
+_NEW_UNITS = 256  # that are learnt together
 
 
 class Learnt(NamedTuple):
@@ -44,7 +46,11 @@ def learn(targets: Targets, fit: Fit, *, keep_fitted: bool = False) -> Learnt:
     known, estimate = targets.known, fit.estimate.full_model
     effects, new = estimate.effects[targets.fitted], targets.fitted < 0
     if new.any() and known.q:
-        effects[new] = _effects_of(known.take(np.flatnonzero(new)), fit, estimate)
+        with waiting("Learning the clusters", int(new.sum()), "new cluster"):
+            block = np.unique(known.unit[new], return_inverse=True)[1] // _NEW_UNITS
+            for chosen in np.split(np.flatnonzero(new), np.flatnonzero(np.diff(block)) + 1):
+                effects[chosen] = _effects_of(known.take(chosen), fit, estimate)
+                advance("new cluster", len(chosen))
     inflation = np.ones(len(effects))
     free = targets.asked & (new | (not keep_fitted))
     if not (known.q and estimate.has_learnt_errors and free.any()):

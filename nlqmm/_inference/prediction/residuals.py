@@ -16,7 +16,7 @@ from nlqmm._inference.bootstrap.progress import advance, waiting
 from nlqmm._inference.prediction.full_model import FullModel, has_full_model, tied_rows
 from nlqmm._inference.prediction.learning import Learnt, conditional_nodes
 from nlqmm._inference.prediction.mixture import mixtures
-from nlqmm._inference.prediction.predict import curve_at
+from nlqmm._inference.prediction.predict import curves_at
 from nlqmm._inference.prediction.targets import Targets
 from nlqmm._typing import Array
 
@@ -48,7 +48,7 @@ def standardised(model: BuiltModel, fit: Fit, depth: int) -> Standardised:
     targets = Targets(
         problem, clusters, np.full(n, innermost), problem, np.arange(len(problem.sizes))
     )
-    fitted = curve_at(targets, fit._replace(estimate=estimate))
+    fitted = curves_at(targets, [fit._replace(estimate=estimate)])[:, 0]
     if not has_full_model(fit):
         residuals = (problem.y - fitted) * normal_check(fit.settings.level) / estimate.scale
         return Standardised(fitted, residuals)

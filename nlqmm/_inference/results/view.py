@@ -11,6 +11,7 @@ from nlqmm._core.layout import parameter
 from nlqmm._core.responses import SIGMA, keyed, own_parameters
 from nlqmm._errors import EstimateWarning, SpecificationError, warn
 from nlqmm._estimation.estimators.nlme_algorithm.hessian import error_standard_errors
+from nlqmm._inference.bootstrap.progress import waiting
 from nlqmm._inference.bootstrap.record import Bootstrap
 from nlqmm._inference.intervals.components import (
     component_table,
@@ -21,8 +22,8 @@ from nlqmm._inference.intervals.components import (
 from nlqmm._inference.intervals.sampling import DEFAULT_INTERVAL, INTERVALS, SamplingDistribution
 from nlqmm._inference.notes.fit_notes import fit_notes
 from nlqmm._inference.notes.note import Note, give_warnings, model_based_notes, sampling_notes
-from nlqmm._inference.prediction.bands import bands
-from nlqmm._inference.prediction.predict import predict
+from nlqmm._inference.prediction.bands import bands, values_in_bands
+from nlqmm._inference.prediction.predict import predict, row_effects
 from nlqmm._inference.prediction.shares import chances_below
 from nlqmm._inference.prediction.targets import PredictionRows, prediction_rows
 from nlqmm._inference.results.estimates import Estimates
@@ -180,20 +181,7 @@ class FitView(Estimates):
 
     def curve(self, newdata: Any, level: int) -> Array:
         """Return the fitted curve at some rows, or at the fit's own."""
-        return predict(prediction_rows(self.model, newdata, level), self.fit)
-
-    def bands(self, target: PredictionRows, alpha: float, kind: str) -> pd.DataFrame:
-        """Return the fitted curve with pointwise confidence bands, and give their warnings."""
-        table, notes = bands(target, self.fit, self.sampling, alpha, kind)
-        self._give(notes)
-        if (target.clusters >= 0).any():
-            warn(
-                "At level 1 the bands hold the random effects at their estimates, and show only "
-                "the uncertainty of the fixed effects. They are not confidence bands for a "
-                "cluster's own curve.",
-                EstimateWarning,
-            )
-        return table
+        return predict(prediction_rows(self.model, newdata, level), [self.fit])[:, 0]
 
     def chances_below(self) -> Array | None:
         """Return each row's chance of lying below its cluster's curve, in the user's order."""
@@ -220,7 +208,29 @@ class FitView(Estimates):
         self, sampling: SamplingDistribution, labels: Sequence[str], *, uses_se: bool = True
     ) -> None:
         """Warn of what is wrong with the draws of some quantities."""
-        self._give(list(sampling_notes(sampling, labels, uses_se=uses_se)))
+        self.give_warnings(list(sampling_notes(sampling, labels, uses_se=uses_se)))
 
-    def _give(self, notes: Sequence[Note]) -> None:
+    def give_warnings(self, notes: Sequence[Note]) -> None:
+        """Warn of the grave notes, and say at which level if the model has several."""
         give_warnings(notes, self.tau if len(self.analysis.fits) > 1 else None)
+
+
+def level_bands(
+    views: Sequence[FitView], target: PredictionRows, alpha: float, kind: str
+) -> list[pd.DataFrame]:
+    """Return each level's curve with pointwise confidence bands, and give their warnings."""
+    samplings, tables = [view.sampling for view in views], []
+    effects = row_effects(target, [view.fit for view in views])
+    with waiting("Bands", sum(values_in_bands(target, each) for each in samplings), "value"):
+        for view, u, sampling in zip(views, effects, samplings, strict=True):
+            table, notes = bands(target, u, sampling, alpha, kind)
+            view.give_warnings(notes)
+            tables.append(table)
+    if (target.clusters >= 0).any():
+        warn(
+            "At level 1 the bands hold the random effects at their estimates, and show only "
+            "the uncertainty of the fixed effects. They are not confidence bands for a "
+            "cluster's own curve.",
+            EstimateWarning,
+        )
+    return tables

@@ -21,7 +21,7 @@ from nlqmm._inference.prediction.full_model import FullModel
 from nlqmm._inference.prediction.inflation import VarianceInflation
 from nlqmm._inference.prediction.learning import learn
 from nlqmm._inference.prediction.linearised import normal_limits
-from nlqmm._inference.prediction.predict import curve_at
+from nlqmm._inference.prediction.predict import curves_at
 from nlqmm._inference.prediction.targets import Targets, response_part
 from nlqmm._typing import Array, Indices
 
@@ -100,7 +100,7 @@ class Folds:
                 for at, own in targets.by_response():
                     values[block[at]] = normal_limits(own, first.estimate, self.taus[own.response])
             elif not first.estimate.has_learnt_errors:
-                values[block] = np.column_stack([curve_at(targets, fit) for fit in fits])
+                values[block] = curves_at(targets, fits)
             else:
                 # Going forward, each row has a cluster of its own, so the nodes are coarse.
                 learnt = None if forward else learn(targets, first)

@@ -138,8 +138,7 @@ def typical(model: BuiltModel, name: str) -> Any:
 
     With several responses, it is that of the clusters that have the most of them.
     """
-    values = model.data[name]
-    known = np.flatnonzero(levels_of(values)[0] >= 0)
+    values, known = model.data[name], np.flatnonzero(model.has_value(model.data, name))
     values = values.iloc[best_measured(model, model.to_user(model.problem.cluster), known)]
     if name not in model.factors and values.dtype.kind in "iuf":
         # The lower median is a value that occurs, which matters for an indicator.

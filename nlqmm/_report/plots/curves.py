@@ -10,7 +10,7 @@ from nlqmm._checks import check_alpha, check_flag
 from nlqmm._inference.prediction.predict import predict
 from nlqmm._inference.prediction.targets import prediction_rows
 from nlqmm._inference.results.forecast import Forecaster
-from nlqmm._inference.results.view import FitView
+from nlqmm._inference.results.view import FitView, level_bands
 from nlqmm._report.formats.digits import confidence, short
 from nlqmm._report.plots import covariates, regimens
 from nlqmm._report.plots.drawing.canvas import Canvas
@@ -39,11 +39,12 @@ class _FittedCurves:
 
     def at(self, frame: pd.DataFrame, alpha: float | None) -> list[Array]:
         """Return each level's curve (n, 1), or with ``alpha`` the curve and its band (n, 3)."""
-        target = prediction_rows(self._results[0].model, frame, 0)
+        first = self._results[0]
+        target = prediction_rows(first.model, frame, 0)
         if alpha is None:
-            found = [predict(target, res.fit)[:, None] for res in self._results]
+            found = list(predict(target, [res.fit for res in self._results]).T[:, :, None])
         else:
-            found = [_with_ends(res.bands(target, alpha, res.interval)) for res in self._results]
+            found = list(map(_with_ends, level_bands(self._results, target, alpha, first.interval)))
         return [self._back(values, frame) for values in found]
 
 
@@ -111,6 +112,9 @@ def plot_curves(
         if split and not any(covariates.varies(joint.data[name], rows) for rows in peers)
     ]
     held = {name: covariates.typical(joint, name) for name in others if name not in own}
+    elsewhere = np.ones(len(model.data), dtype=bool)  # the rows at other levels of a factor
+    levels = {name: [value] for name, value in held.items() if name in model.factors}
+    elsewhere[covariates.peers(model, pd.DataFrame(levels))] = False
     if bands is None:
         model_based = first.tau is None and isinstance(source, _FittedCurves)
         bands = model_based or first.boot is not None
@@ -130,7 +134,7 @@ def plot_curves(
         names.append(covariates.settings({n: model.data[n].iloc[rows[0]] for n in split + own}))
         if not _shown(panel, along.values, seen, rows):
             colour = tints[g] if overlay else tints[0] if canvas.earlier else GREY
-            seen.draw(panel, along.values, rows, colour)
+            seen.draw(panel, along.values, rows, colour, faint=elsewhere[rows])
         if not follows:
             (at, frame), times = along.grid(model.data, rows, logs.x), None
         else:
@@ -171,9 +175,10 @@ def plot_curves(
     caption = list(source.caption)
     if held:
         # Centiles invite a count of the points beyond them, which other rows would spoil.
-        caption.append(
-            f"Held at {covariates.settings(held)}{', though all rows are drawn' * population}"
-        )
+        rest = ", though all rows are drawn" * population
+        if elsewhere.any() and not rest:
+            rest = ". Rows at other levels are paler"
+        caption.append(f"Held at {covariates.settings(held)}{rest}")
     if whose:
         caption.append(regimens.caption(model, whose))
     canvas.explain(first.method, caption, curves, keys)

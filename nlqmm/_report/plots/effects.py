@@ -46,10 +46,13 @@ def plot_effects_against(results: Sequence[FitView], against: str | Sequence[str
     across = len(names) if len(names) > 1 else 3
     canvas = Canvas(ax, len(panels), "effect and column", size=(3.1, 2.7), columns=across)
     tints, shrinkage = colours(len(results), canvas.taken), results[0].shrinkage
+    with_effect = first.analysis.influence.clusters_with_effect()
     for panel, (k, _), (along, _) in zip(canvas.axes, panels, columns, strict=True):
         firsts = np.unique(owners[k], return_index=True)[1]
+        # One that lacks the response on which an effect acts would only flatten the trend.
+        measured = np.bincount(owners[k], with_effect[:, k]) > 0
         for res, tint in zip(results, tints, strict=True):
-            effects = res.fit.estimate.effects[firsts, k]
+            effects = np.where(measured, res.fit.estimate.effects[firsts, k], np.nan)
             _draw(panel, along, effects, problem.weights[firsts], tint)
         panel.axhline(0, color=GREY, linewidth=0.8, zorder=1)
         along.mark(panel)
@@ -84,7 +87,7 @@ def _by_owner(model: BuiltModel, name: str, owner: Indices) -> tuple[covariates.
 
 def _draw(ax: Axes, along: covariates.Abscissa, effects: Array, weights: Array, tint: Any) -> None:
     """Draw the effects with their trend: each level's mean, a straight line, or a smooth."""
-    known = np.isfinite(along.values)
+    known = np.isfinite(along.values) & np.isfinite(effects)
     x, u, weights = along.values[known], effects[known], weights[known]
     distinct = np.unique(x)
     look: dict[str, Any] = {"color": tint, "linewidth": 1.8, "zorder": 3}

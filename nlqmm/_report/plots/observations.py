@@ -102,11 +102,16 @@ class Observations:
 def points(
     ax: Axes, x: Array, y: Array, sides: Array, colour: Any, faint: Any = False, **style: Any
 ) -> None:
-    """Draw observations, smaller when there are many. Censored ones are triangles, some faint."""
+    """Draw observations, smaller when there are many. Censored ones are triangles.
+
+    ``faint`` marks those that matter less.
+    """
     many = len(x) > 2000
     size, opacity = (6, 0.3) if many else (14, 0.6)
     style["rasterized"], seen = many, sides == 0
-    ax.scatter(x[seen], y[seen], s=size, color=colour, alpha=opacity, linewidths=0, **style)
+    pale = (faint & seen)[seen]
+    alpha = np.where(pale, opacity / 3.5, opacity) if pale.any() else opacity
+    ax.scatter(x[seen], y[seen], s=size, color=colour, alpha=alpha, linewidths=0, **style)
     for side, (marker, _) in CENSORED.items():
         if (at := sides == side).any():
             edges = ["0.75" if each else colour for each in (faint & at)[at]]
