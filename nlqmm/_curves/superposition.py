@@ -38,7 +38,7 @@ class Superposition:
     """A curve that holds sums over doses: an outer function of the parameters and of those sums.
 
     ``stable`` and ``plain`` have the sums' bodies in the two forms that `Expander` gives. A
-    table of `Terms` holds the columns of the ``dosing``.
+    table of `DoseTerms` holds the columns of the ``dosing``.
     """
 
     def __init__(

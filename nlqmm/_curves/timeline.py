@@ -7,6 +7,7 @@ import numpy as np
 
 from nlqmm._typing import Array, Indices
 
+TIE = 1e-6  # of the interval: a row this near an additional dose is at its time, and so before it
 NO_DOSE = -1  # in place of a compartment
 MODELLED_RATE, MODELLED_DURATION = -1.0, -2.0  # in place of a rate, as in NONMEM
 

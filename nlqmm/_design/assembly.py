@@ -265,7 +265,7 @@ def _samples(
     complete = estimability.complete_rows(missing, cleaned.index, rule, cautions, bool(doses))
     data = cleaned if complete.all() else cleaned.take(np.flatnonzero(complete))
     if spec.several:
-        _check_each_response(spec, data)
+        _check_each_response(spec, cleaned, missing, complete)
     cautions += reading_cautions(data, spec.roles.names)
     return _Samples(given, cleaned, complete, data)
 
@@ -287,14 +287,17 @@ def _missing_where_read(
     return found
 
 
-def _check_each_response(spec: Specification, data: pd.DataFrame) -> None:
+def _check_each_response(
+    spec: Specification, frame: pd.DataFrame, missing: Mapping[str, Array], complete: Array
+) -> None:
     assert spec.several is not None
-    numbers = spec.several.numbers(data)
-    for number, (key, part) in enumerate(spec.several.parts.items()):
-        if number not in numbers:
+    numbers = spec.several.numbers(frame)
+    for number, key in enumerate(spec.several.keys):
+        if not complete[own := numbers == number].any():
+            blank = [name for name, rows in missing.items() if rows[own].any()]
             raise DataError(
-                f"Every row of the response {key!r} has a missing value. Its rows need "
-                f"{listing(part.roles.names)}."
+                f"Every row of the response {key!r} has a missing value, in {listing(blank)}. Fill "
+                "those in on its own rows."
             )
 
 

@@ -150,7 +150,7 @@ class Design:
                 cautions += doubts[block.encoders[at].variable.label] if reduced else []
         variance = VarianceDesign.learn(spec.variance, encoders, frame) if spec.variance else None
         own = {variable.label for variable in spec.own_variables}
-        unread: set[str | Variable] = {*spec.curve.covariates} - {*spec.covariates}
+        unread = set[str | Variable](spec.curve.covariates) - set(spec.covariates)
         unread |= {each.variable for label, each in encoders.items() if label not in own}
         return cls(
             spec.curve,
@@ -252,8 +252,10 @@ class Design:
         # The responses that read it check their own rows, and give their warnings.
         known = np.flatnonzero(has_value(encoder, frame))
         values = np.full(len(frame), self.stand_ins[encoder.variable])
-        if len(known):
-            values[known] = encoder.read(frame.take(known), [])
+        try:
+            values[known] = encoder.read(frame.take(known), []) if len(known) else ()
+        except DataError as error:
+            raise DataError(f"{error} Where a response does not use it, leave it blank.") from None
         return values
 
     def rows(self, x: Covariates, values: Mapping[str, Array], count: int) -> Rows:

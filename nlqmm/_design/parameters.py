@@ -7,9 +7,7 @@ import pandas as pd
 from nlqmm._curves.curve import Curve, compile_curve
 from nlqmm._data.frames import column
 from nlqmm._errors import SpecificationError
-from nlqmm._formula.clauses import (
-    Clause,
-)
+from nlqmm._formula.clauses import Clause
 from nlqmm._formula.definitions import Definition
 from nlqmm._formula.equations import Equations
 from nlqmm._formula.equations_text import STEP, read_lines

@@ -1,4 +1,4 @@
-"""Results into the plain values of a file, whose format `saving` describes.
+"""Results into the plain values of a file, whose format `files` describes.
 
 Each key is spelt out, so that a change to a private class cannot change the format.
 """

@@ -417,5 +417,5 @@ def test_several_responses_follow_the_same_doses_in_a_wide_table_and_a_long_one(
         rate, volume = np.exp([result.params.lCl - result.params.lV, result.params.lV])
         level = 100 / volume * np.exp(-rate * np.array([1, 13])).sum()
         assert_allclose(predicted, [level, result.params.e - level])
-    on_a_dose = wide.drop(columns="EVID").assign(effect=wide.effect.fillna(9))
+    on_a_dose = wide.assign(effect=wide.effect.fillna(9))
     assert "'effect' is ignored in 18 rows" in warned(nlqmm.nls, formulas, on_a_dose, **options)

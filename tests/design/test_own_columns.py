@@ -131,3 +131,26 @@ def test_estimands_show_no_stand_in(mixed):
     assert_allclose(*means, rtol=1e-5)
     own = mixed.parameters().c
     assert_allclose(own, alone.parameters().c.reindex(own.index), rtol=1e-4)
+
+
+def test_a_fit_names_the_values_that_a_column_of_keys_leaves_out():
+    data = WIDE.dropna().assign(DVID=["lai", "mass"] * 20)
+    with pytest.warns(nlqmm.DataWarning, match="is not used in 20 rows.*drop the column 'DVID'"):
+        build_model(FORMULAS, data, fixed="a + b + c + k ~ 1")
+
+
+def test_a_placeholder_that_is_undefined_gets_advice():
+    data = WIDE.assign(N=WIDE.N.fillna(0))
+    with pytest.raises(nlqmm.DataError, match="does not use it, leave it blank"):
+        build_model(FORMULAS, data, fixed=["c ~ log(N)", "a + b + k ~ 1"])
+
+
+def test_new_rows_may_spell_the_keys_column_and_a_doses_key_otherwise():
+    events = pd.DataFrame({"TIME": [0, 1, 1, 2, 2], "AMT": [1, 0, 0, 0, 0], "DV": range(5)})
+    events["DVID"] = [None, "p", "m", "p", "m"]
+    formulas, where = {"p": "DV ~ C", "m": "DV ~ f * C"}, {"C": "superpose(AMT * exp(-k * TIME))"}
+    model = build_model(formulas, events, where=where, fixed="k + f ~ 1")
+    new = events[:3].assign(DVID=[0, "p", "m"]).rename(columns={"DVID": "dvid"})
+    beta = np.array([0, 0.5])
+    assert model.encode(new, effects=False).rows.predict(beta).tolist() == [1, 0.5]
+    assert model.of_response("m").encode(new, effects=False).rows.predict(beta).tolist() == [0.5]

@@ -25,7 +25,7 @@ class SolverDoses:
     run, record, rank : (D,) arrays of int
         Each dose's run, its record, and that record's position in its course.
     target : (D,) array of int
-        As in `Events`: a state, or its rate of infusion.
+        As in `SolverEvents`: a state, or its rate of infusion.
     infused, constant : (D,) arrays of bool
         Whether it is an infusion, and whether that is a constant one which ends at its record.
     lag, size, length : arrays

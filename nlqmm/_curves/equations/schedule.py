@@ -13,10 +13,9 @@ from nlqmm._curves.equations.tasks import (
     TIME,
     SolverEvents,
 )
-from nlqmm._curves.timeline import Records
+from nlqmm._curves.timeline import TIE, Records
 from nlqmm._typing import Array, Indices
 
-TIE = 1e-6  # of the interval: a row this near an additional dose is at its time, and so before it
 MOST_OVERLAPS = 100  # doses of a steady state's past that may still be on their way
 
 

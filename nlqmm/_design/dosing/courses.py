@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from nlqmm._curves.timeline import TIE
 from nlqmm._design.dosing.doses import Doses
 from nlqmm._design.dosing.events import Events
 from nlqmm._design.dosing.placements import EVENT_ROW
 from nlqmm._design.dosing.table import without_dots
-from nlqmm._design.dosing.times import TIE
 from nlqmm._typing import Array, Indices
 
 _POINTS = 600  # along a period, unless its doses are so many that each would get too few

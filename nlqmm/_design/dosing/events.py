@@ -14,7 +14,7 @@ from nlqmm._data.frames import column
 from nlqmm._data.labels import codes_among, levels_of
 from nlqmm._design.dosing.equations.compartments import compartments, equation_columns
 from nlqmm._design.dosing.one_dose import summed_columns
-from nlqmm._design.dosing.table import EventTable, without_dots
+from nlqmm._design.dosing.table import DOSES, RESETS, EventTable, without_dots
 from nlqmm._design.dosing.times import EventTimes, new_visits, openings, with_periods
 from nlqmm._design.specification import Specification
 from nlqmm._errors import DataError
@@ -81,6 +81,12 @@ class Events:
         return (self.steady_state > 0) & (self.interval == 0)
 
     @cached_property
+    def doses_and_resets(self) -> Indices:
+        """The positions of those rows, from first to last."""
+        order = self.times.order()
+        return order[~self.observation[order]]
+
+    @cached_property
     def course(self) -> Indices:
         """Each row's course: the rows of one subject, until the past is next discarded."""
         order, course = self.times.order(), np.empty(len(self.dose), np.intp)
@@ -142,7 +148,7 @@ def read_events(
     time = table.numbers(dosing.time, table.every_row, _ADVICE["time" if equations else "columns"])
     amount = _amounts(table, spec, fitting=fitting)
     evid, mdv = _event_codes(table, amount)
-    dose, reset = np.isin(evid, (1, 4, 101)), np.isin(evid, (3, 4))
+    dose, reset = np.isin(evid, DOSES), np.isin(evid, RESETS)
 
     rule = "A dose needs a finite amount of 0 or more."
     table.refuse(dose & ~((amount >= 0) & np.isfinite(amount)), amount, dosing.amount, rule)
@@ -187,7 +193,7 @@ def _amounts(table: EventTable, spec: Specification, *, fitting: bool) -> Array:
     amount = table.numbers(name, table.every_row, _ADVICE["columns"] if needed else None)
     if amount_column(table, spec) == table.find(name):
         return amount
-    doses = np.isin(table.loose_numbers("EVID"), (1, 4, 101))
+    doses = np.isin(table.loose_numbers("EVID"), DOSES)
     table.refuse(doses, amount, name, _ADVICE["amount"])
     return np.full(len(amount), np.nan)
 

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from nlqmm._curves.covariates import Covariates, DoseTerms, History
+from nlqmm._curves.equations.runs import members
 from nlqmm._curves.superposition import ENDLESS
+from nlqmm._curves.timeline import TIE
 from nlqmm._design.dosing import one_dose
 from nlqmm._design.dosing.early_doses import EXACT, Given, condensed, steady_state_rule
 from nlqmm._design.dosing.equations import compartments
 from nlqmm._design.dosing.events import Events, dosing_of
-from nlqmm._design.dosing.times import TIE, EventTimes, openings
+from nlqmm._design.dosing.times import EventTimes, openings
 from nlqmm._design.specification import Specification
 from nlqmm._errors import DataError
 from nlqmm._typing import Array, Indices
@@ -234,5 +236,4 @@ def _members(sizes: Array) -> tuple[Indices, Indices]:
             "series counts as one dose if the curve is a compartment model, or a sum of "
             "exponentials. Write a steady state with SS=1, split the rows, or use equations=."
         )
-    owner = np.repeat(np.arange(len(sizes)), sizes.astype(np.intp))
-    return owner, np.arange(total) - np.searchsorted(owner, owner)
+    return members(sizes)

@@ -72,7 +72,7 @@ def _matched(own: Events, known: Events, responses: Collection[str]) -> Periods:
     A period is the known one that has its first dose or reset, equal in every column that both
     tables have. Any other is new, unless it simply continues a subject's only period.
     """
-    subject, marks = known.subjects(own.table.frame), _marks(own)
+    subject, marks = known.subjects(own.table.frame), own.doses_and_resets
     firsts = marks[openings(own.times.subject[marks], own.times.period[marks])]
     firsts = firsts[subject[firsts] >= 0]
     equal = _equal_rows(own, firsts, subject, known, responses)
@@ -99,11 +99,6 @@ def _matched(own: Events, known: Events, responses: Collection[str]) -> Periods:
     return found
 
 
-def _marks(events: Events) -> Indices:
-    order = events.times.order()
-    return order[(events.dose | events.reset)[order]]
-
-
 def _equal_rows(
     own: Events, rows: Indices, subject: Indices, known: Events, responses: Collection[str]
 ) -> pd.DataFrame:
@@ -113,7 +108,7 @@ def _equal_rows(
         values = {"subject": subjects, "time": events.times.time, "amount": events.amount}
         return pd.DataFrame({name: at} | {key: each[at] for key, each in values.items()})
 
-    theirs = keys(known, _marks(known), known.times.subject, "theirs")
+    theirs = keys(known, known.doses_and_resets, known.times.subject, "theirs")
     pairs = keys(own, rows, subject, "ours").merge(theirs)
     # A course may be made longer, and its first dose may or may not be called a reset.
     free = {*responses, *map(own.table.find, ("ADDL", "II", "EVID"))}

@@ -15,6 +15,7 @@ from nlqmm._errors import DataError
 from nlqmm._messages import fold
 from nlqmm._typing import Array
 
+DOSES, RESETS = (1, 4, 101), (3, 4)  # the codes of EVID
 INFUSION = ("RATE", "DUR", "TINF")
 RESERVED = ("EVID", "MDV", "ADDL", "II", "SS", *INFUSION)
 

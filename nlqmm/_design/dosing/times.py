@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from nlqmm._curves.timeline import TIE as TIE
 from nlqmm._design.dosing.table import EventTable
 from nlqmm._errors import DataError
 from nlqmm._typing import Array, Indices
-
-TIE = 1e-6  # of the interval: a row this near an additional dose is at its time, and so before it
 
 
 class EventTimes(NamedTuple):

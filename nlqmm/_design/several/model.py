@@ -18,8 +18,14 @@ from nlqmm._design.measurement.intervals import with_far_limits
 from nlqmm._design.model import BuiltModel, NewRows
 from nlqmm._design.response import BackTransform
 from nlqmm._design.several.formulas import ADDED_KEYS
-from nlqmm._design.several.stacking import check_keys, stacked, with_measurements
-from nlqmm._design.several.unread import unread_measurements
+from nlqmm._design.several.stacking import (
+    check_keys,
+    doses_and_resets,
+    stacked,
+    with_keys,
+    with_measurements,
+)
+from nlqmm._design.several.unread import under_another_key, unread_measurements
 from nlqmm._design.specification import Several, Specification
 from nlqmm._errors import SpecificationError
 from nlqmm._messages import listing, nearest
@@ -50,7 +56,7 @@ class ResponseView(BuiltModel):
         return self._own(new), seen and self._own(seen)
 
     def _keyed(self, frame: pd.DataFrame) -> pd.DataFrame:
-        name = self._several.column
+        name, frame = self._several.column, with_keys(self._several, frame)
         return frame if name in frame.columns else frame.assign(**{name: self.key})
 
     def _own(self, dosed: Dosed) -> Dosed:
@@ -84,9 +90,11 @@ class JointModel(BuiltModel):
             rows = np.flatnonzero(numbers == number)
             self._views[key] = ResponseView(assemble_part(part, joint, rows), key, joint, rows)
         views = self._views.values()
-        cautions = dict.fromkeys([*joint.cautions, *(t for view in views for t in view.cautions)])
+        cautions = [*joint.cautions, *(text for view in views for text in view.cautions)]
+        if not several.wide:
+            cautions += under_another_key(several, long, ~doses_and_resets(spec, long))
         problem = replace(joint.problem, **self._stacked_responses(numbers))
-        super().__init__(replace(joint, problem=problem, cautions=tuple(cautions)))
+        super().__init__(replace(joint, problem=problem, cautions=tuple(dict.fromkeys(cautions))))
 
         self.table = table.copy()
         self.formula = {key: part.formula for key, part in parts.items()}
@@ -236,6 +244,13 @@ def _joined(
         }
         return replace(dosed, frame=dosed.frame.assign(**own))
 
-    given = None if given is None else with_measurements(spec, given)
-    new, seen = BuiltModel.dosed(model, with_measurements(spec, frame), given, known=known)
+    def prepared(rows: pd.DataFrame) -> pd.DataFrame:
+        assert spec.several is not None
+        # A dose needs no key, so it may have any code in place of one.
+        if (keyless := doses_and_resets(spec, rows) & (spec.several.numbers(rows) < 0)).any():
+            rows = rows.assign(**{spec.several.column: rows[spec.several.column].mask(keyless)})
+        return with_measurements(spec, rows)
+
+    given = None if given is None else prepared(given)
+    new, seen = BuiltModel.dosed(model, prepared(frame), given, known=known)
     return without_ignored(new), seen and without_ignored(seen)

@@ -8,10 +8,10 @@ import pandas as pd
 from nlqmm._data.frames import column, name_rows
 from nlqmm._data.labels import MISSING_MARKS, levels_of
 from nlqmm._design.dosing.events import amount_column, has_events
-from nlqmm._design.dosing.table import EventTable
+from nlqmm._design.dosing.table import DOSES, RESETS, EventTable
 from nlqmm._design.specification import Several, Specification
 from nlqmm._errors import DataError
-from nlqmm._messages import listing
+from nlqmm._messages import fold, listing
 from nlqmm._typing import Array, Indices
 
 
@@ -22,15 +22,20 @@ def stacked(spec: Specification, frame: pd.DataFrame, *, measured: bool) -> pd.D
     that measures nothing, stays once. A frame that has a column of keys is returned as it is.
     """
     several = _several(spec)
+    frame = with_keys(several, frame)
     if several.column in frame.columns:
         return frame
     wanted = np.ones((len(frame), len(several.keys)), dtype=bool)
     if measured:
         names = [part.measured for part in several.parts.values()]
         if len(set(names)) < len(names):
-            column(frame, several.column, "It says which response each row holds. ")
+            raise DataError(
+                f"The rows have no column {several.column!r} to say which response each holds. As "
+                f"in the fitted table, give each measurement a row, with {listing(several.keys)} "
+                "in that column."
+            )
         wanted = np.column_stack([is_filled(frame, name) for name in names])
-    wanted[_doses_and_resets(spec, frame)] = False
+    wanted[doses_and_resets(spec, frame)] = False
     wanted[~wanted.any(axis=1), 0] = True
     rows, numbers = np.nonzero(wanted)
 
@@ -38,6 +43,14 @@ def stacked(spec: Specification, frame: pd.DataFrame, *, measured: bool) -> pd.D
     long = frame.take(rows).assign(**{several.column: keys})
     levels = [long.index.get_level_values(k) for k in range(long.index.nlevels)]
     return long.set_axis(pd.MultiIndex.from_arrays([np.asarray(keys), *levels]))
+
+
+def with_keys(several: Several, frame: pd.DataFrame) -> pd.DataFrame:
+    """Give a long table's column of keys its fitted name, if only its case or spaces differ."""
+    if several.wide or several.column in frame.columns:
+        return frame
+    alike = [name for name in frame.columns if fold(name) == fold(several.column)]
+    return frame.rename(columns={alike[0]: several.column}) if len(alike) == 1 else frame
 
 
 def with_measurements(spec: Specification, frame: pd.DataFrame) -> pd.DataFrame:
@@ -57,8 +70,9 @@ def check_keys(spec: Specification, frame: pd.DataFrame) -> None:
     """Refuse a key that no row has, and measurements whose key has no formula."""
     several = _several(spec)
     codes, labels = levels_of(frame[several.column])
-    numbers, samples = several.numbers(frame), ~_doses_and_resets(spec, frame)
-    found = f"The values of {several.column!r} are {listing(_among(labels, codes[samples]))}."
+    numbers, samples = several.numbers(frame), ~doses_and_resets(spec, frame)
+    values = listing(_among(labels, codes[samples])) or "all blank"
+    found = f"The values of {several.column!r} are {values}."
     for number, (key, part) in enumerate(several.parts.items()):
         own = samples & (numbers == number)
         if several.wide and not (own & is_filled(frame, part.measured)).any():
@@ -98,11 +112,12 @@ def is_filled(frame: pd.DataFrame, name: str) -> Array:
     return np.array([*filled, False])[codes]
 
 
-def _doses_and_resets(spec: Specification, frame: pd.DataFrame) -> Array:
+def doses_and_resets(spec: Specification, frame: pd.DataFrame) -> Array:
+    """Mark the rows that hold no response, in a table that has not yet been checked."""
     if not has_events(spec):
         return np.zeros(len(frame), dtype=bool)
     table = EventTable(frame, units=True, other_columns=spec.roles.names)
-    found = np.isin(table.loose_numbers("EVID"), (1, 3, 4, 101))
+    found = np.isin(table.loose_numbers("EVID"), (*DOSES, *RESETS))
     found |= (table.loose_numbers("SS") > 0) & (table.loose_numbers("RATE") > 0)
     amount = amount_column(table, spec)
     return found if amount is None else found | (table.loose_numbers(amount) != 0)

@@ -1,4 +1,4 @@
-"""Signs that ``given=`` holds measurements which none of several responses reads."""
+"""Signs that a table holds measurements which none of several responses reads."""
 
 from collections.abc import Collection, Iterator
 
@@ -15,7 +15,7 @@ from nlqmm._typing import Array
 def unread_measurements(
     spec: Specification, frame: pd.DataFrame, samples: Array, fitted_columns: Collection[object]
 ) -> Iterator[str]:
-    """Yield warnings about the ``samples`` of a stacked frame."""
+    """Yield warnings about the ``samples`` of ``given=``, once it is stacked."""
     several = spec.several
     assert several is not None
     measured = np.any([is_filled(frame, name) for name in spec.measured_columns], axis=0)
@@ -27,8 +27,7 @@ def unread_measurements(
     new_columns = [name for name in frame.columns if name not in fitted_columns]
     added = several.column, spec.measured
     yield from _misspelt(several, frame, [name for name in new_columns if name not in added])
-    if len(spec.measured_columns) == len(several.keys):
-        yield from _under_another_key(several, frame, samples)
+    yield from (f"In given=, {text}" for text in under_another_key(several, frame, samples))
 
 
 def _misspelt(several: Several, frame: pd.DataFrame, new_columns: list[str]) -> Iterator[str]:
@@ -47,8 +46,10 @@ def _resembles(name: object, known: list[str]) -> bool:
     return bool(nearest(name, known)) or not {*map(fold, parts)}.isdisjoint(map(fold, known))
 
 
-def _under_another_key(several: Several, frame: pd.DataFrame, samples: Array) -> Iterator[str]:
+def under_another_key(several: Several, frame: pd.DataFrame, samples: Array) -> Iterator[str]:
     """Warn of a value in one response's column, if only rows with another key have it."""
+    if len({part.measured for part in several.parts.values()}) < len(several.keys):
+        return
     numbers = several.numbers(frame)
     for number, (key, part) in enumerate(several.parts.items()):
         if (name := part.measured) not in frame.columns:
@@ -59,7 +60,7 @@ def _under_another_key(several: Several, frame: pd.DataFrame, samples: Array) ->
         used = frame[name].isin(frame[name][numbers == number]).to_numpy()
         if (lost := samples & np.isin(numbers, others) & is_filled(frame, name) & ~used).any():
             yield (
-                f"In given=, {name!r} is not used in {name_rows(frame.index, lost)}, because "
+                f"{name!r} is not used in {name_rows(frame.index, lost)}, because "
                 f"{several.column!r} is not {key!r} there. To use every value of a row, drop the "
-                f"column {several.column!r}; to leave {name!r} out, drop that."
+                f"column {several.column!r}; to leave {name!r} out, blank it there."
             )

@@ -65,7 +65,7 @@ class SumFactor(Factor):
 
 
 @dataclass(frozen=True, eq=False)
-class LabelTest(Factor):
+class Membership(Factor):
     """Whether a label is one of some: as in R, a factor of False and True.
 
     ``levels`` are the column's own, and ``holds`` has the answer for each.
@@ -136,7 +136,8 @@ def has_value(encoder: Encoder, frame: pd.DataFrame) -> Array:
     if isinstance(encoder, Factor):
         labels = pd.Series(argument.at(frame)) if argument.curve else frame[argument.text]
         return codes_among(labels, encoder.levels) >= 0
-    return ~np.isnan([numbers(frame[name]) for name in argument.columns]).any(axis=0)
+    blanks = [np.isnan(numbers(frame[name])) for name in argument.columns]
+    return ~np.logical_or.reduce(blanks)
 
 
 def learn(
@@ -192,7 +193,7 @@ def _learn_factor(
     return SumFactor(variable, order_levels(variable, levels, given, []))
 
 
-def _learn_comparison(variable: Variable, frame: pd.DataFrame) -> LabelTest:
+def _learn_comparison(variable: Variable, frame: pd.DataFrame) -> Membership:
     levels, among = _levels(variable, frame)[1], pd.Index(variable.options["among"], dtype=object)
     found = match(among, levels)
     if (found < 0).any():
@@ -206,7 +207,7 @@ def _learn_comparison(variable: Variable, frame: pd.DataFrame) -> LabelTest:
             f"{variable.label} is the same in every row used, so its effect cannot be estimated. "
             "Remove it from the terms."
         )
-    return LabelTest(variable, levels, holds != variable.options["negated"])
+    return Membership(variable, levels, holds != variable.options["negated"])
 
 
 def _learn_transform(variable: Variable, frame: pd.DataFrame, first_coding: bool) -> Numeric:

@@ -13,7 +13,7 @@ from nlqmm._formula.lexer import outside, split
 
 MAX_BASIS = 50
 
-_LOGICAL = {"TRUE": True, "True": True, "T": True, "FALSE": False, "False": False, "F": False}
+LOGICAL = {"TRUE": True, "True": True, "T": True, "FALSE": False, "False": False, "F": False}
 _CALL = re.compile(r"([\w.]+)\s*\((.*)\)", re.DOTALL)
 
 
@@ -129,7 +129,7 @@ def _scalar(text: str) -> Any:
     text = re.sub(r"(?<=[0-9])L$", "", text)  # R's mark of an integer
     if NUMBER.fullmatch(text) and np.isfinite(float(text)):
         return int(text) if text.lstrip("+-").isdigit() else float(text)
-    return _LOGICAL.get(text)
+    return LOGICAL.get(text)
 
 
 def _checked(label: str, key: str, value: Any) -> Any:

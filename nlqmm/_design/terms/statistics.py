@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from nlqmm._design.terms.options import LOGICAL
 from nlqmm._errors import FormulaError, SpecificationError
 from nlqmm._formula.lexer import outside, split
 from nlqmm._typing import Array
@@ -23,7 +24,6 @@ _STATISTICS: dict[str, Callable[[Array], np.floating]] = {
 }
 _QUOTED = r"""`[^`]+`|"[^"]*"|'[^']*'"""
 _CALL = re.compile(rf"{_QUOTED}|(?<![\w.])({'|'.join(_STATISTICS)}|scale|center)\s*(?=\()")
-_FLAGS = {"TRUE": True, "True": True, "T": True, "FALSE": False, "False": False, "F": False}
 
 
 def with_statistics(text: str, evaluate: Callable[[str], Array] | None = None) -> str:
@@ -76,7 +76,7 @@ def _scale_options(options: list[str]) -> tuple[bool | float, bool | float]:
         try:
             if key not in ("center", "scale") or key in found:
                 raise ValueError(key)
-            found[key] = _FLAGS[value] if value in _FLAGS else float(value)
+            found[key] = LOGICAL[value] if value in LOGICAL else float(value)
         except ValueError:
             raise FormulaError(
                 f"Cannot use the argument {option!r} in scale(). After the variable, it takes "

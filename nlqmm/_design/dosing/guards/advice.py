@@ -12,7 +12,7 @@ from nlqmm._typing import Array
 
 def as_equations(spec: Specification, events: Events, changing: str) -> str:
     """Say how to write a curve with equations, so that the column ``changing`` may change."""
-    slots, slopes = _slots(spec), []
+    slots, slopes = _slots(spec), list[str]()
     for parameter, terms in spec.fixed.items():
         for variable in terms.all_variables:
             if changing not in map(source_column, variable.argument.columns):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._curves.curve import Curve
-from nlqmm._curves.structure import linear_arguments
+from nlqmm._curves.structure import distinct_nodes, linear_arguments
 from nlqmm._curves.superposition import is_zero_before_dose, substituted
 from nlqmm._design.dosing.covariates import (
     changes,
@@ -91,17 +91,11 @@ def _unused_lengths(spec: Specification, events: Events) -> Array:
     return timed & ~reaches(spec.curve.sums, lengths, events.columns)
 
 
-def _walk(node: Node) -> Iterator[Node]:
-    yield node
-    for arg in node.args:
-        yield from _walk(arg)
-
-
 def _lags(curve: Curve) -> list[Node]:
     """List the parts of the sums that take something from the time since the dose."""
     assert curve.dosing is not None
     since = curve.dosing.since
-    nodes = dict.fromkeys(node for body in curve.sums for node in _walk(body))
+    nodes = dict.fromkeys(node for body in curve.sums for node in distinct_nodes(body))
     return [
         node
         for node in nodes
@@ -132,7 +126,7 @@ def _acts_before_lag(curve: Curve, events: Events) -> Array:
             before, arrived, after = (
                 body.evaluate(known | {curve.dosing.since: share * delay}) for share in (0, 1, 2)
             )
-        exponential = curve.sums_series or any(node.op == "_max" for node in _walk(body))
+        exponential = curve.sums_series or any(node.op == "_max" for node in distinct_nodes(body))
         highest = exponential & (before >= arrived) & (before > 0)
         early[lagged] |= (delay > 0) & (highest | ((before < 0) & (after > 0)))
     return early

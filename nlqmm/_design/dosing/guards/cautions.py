@@ -17,7 +17,7 @@ from nlqmm._design.dosing.guards.assumptions import (
 from nlqmm._design.dosing.guards.misreadings import misread_columns, misread_responses
 from nlqmm._design.dosing.guards.row_checks import misread_rows
 from nlqmm._design.dosing.placements import EVENT_ROW, PlacedRows
-from nlqmm._design.dosing.table import EventTable
+from nlqmm._design.dosing.table import DOSES, EventTable
 from nlqmm._design.dosing.times import openings
 from nlqmm._design.specification import Specification
 from nlqmm._errors import DataError
@@ -124,8 +124,7 @@ def regimen_cautions(spec: Specification, own: Events, others: Sequence[Events])
                 "doses apply. Drop that column to confirm it. For a placebo, write EVID 1."
             )
         return
-    order = own.times.order()
-    marks = order[(own.dose | own.reset)[order]]
+    marks = own.doses_and_resets
     firsts = marks[openings(own.times.subject[marks]) & ~own.discards_past[marks]]
     late = np.zeros(len(table.frame), dtype=bool)
     for source in others:
@@ -151,7 +150,7 @@ def unread_cautions(
     evid, mdv, amount, additional, steady_state = map(
         table.loose_numbers, ("EVID", "MDV", "AMT", "ADDL", "SS")
     )
-    doses = np.isin(evid, (1, 4, 101)) if "evid" in present else amount > 0
+    doses = np.isin(evid, DOSES) if "evid" in present else amount > 0
     if "evid" not in present and table.loose_numbers(response)[doses].any():
         doses &= False  # the amount is an ordinary covariate
     advice = "Write the curve inside superpose(), which sums it over each subject's doses"

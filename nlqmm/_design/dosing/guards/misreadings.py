@@ -177,7 +177,9 @@ def misread_responses(spec: Specification, events: Events) -> Iterator[str]:
     """Yield warnings about responses that other programs would read differently."""
     table = events.table
     mdv = table.numbers("MDV", events.dose)
-    meant = events.dose & (mdv == 0 if table.find("EVID") else mdv != 1)
+    # NONMEM's files may have anything as a dose's response, but a wide table is not one of those.
+    as_nonmem = table.find("EVID") and not (spec.several and spec.several.wide)
+    meant = events.dose & (mdv == 0 if as_nonmem else mdv != 1)
     for name in spec.measured_columns:
         if (lost := meant & (table.loose_numbers(name) != 0)).any():
             yield (

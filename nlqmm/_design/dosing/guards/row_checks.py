@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from nlqmm._curves.equations.runs import members
 from nlqmm._design.dosing.covariates import comparable
 from nlqmm._design.dosing.events import Events
 from nlqmm._design.dosing.guards.comments import marked_rows
@@ -105,8 +106,7 @@ def _repeated_doses(events: Events) -> Iterator[str]:
     several = np.bincount(kind)[kind] > 1
     rows, kind = rows[several], kind[several]
 
-    owner = np.repeat(np.arange(len(rows)), 1 + events.additional[rows].astype(np.intp))
-    turn = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    owner, turn = members(1 + events.additional[rows])
     time = events.times.time[rows[owner]] + turn * events.interval[rows[owner]]
     order = np.lexsort([owner, time, kind[owner]])
     same = np.isclose(time[order[1:]], time[order[:-1]], rtol=1e-12, atol=0)
