@@ -19,6 +19,7 @@ from nlqmm._estimation.numerics.two_levels import NestedConditional
 from nlqmm._estimation.numerics.working import Conditional, times, transposed
 from nlqmm._estimation.quadrature.integral import Integral, Quadrature
 from nlqmm._estimation.quadrature.integrand import MeanSlopes, NodeSums, Request
+from nlqmm._estimation.quadrature.nested_rules import Rules, centre_of, gauss_inside, rules_for
 from nlqmm._estimation.quadrature.nested_sums import (
     Batch,
     ClusterSums,
@@ -28,9 +29,11 @@ from nlqmm._estimation.quadrature.nested_sums import (
     batches_of,
     sum_over_batches,
 )
-from nlqmm._estimation.quadrature.nodes import Nodes, node_count, products
+from nlqmm._estimation.quadrature.nodes import Nodes, Rule, node_count, products
 from nlqmm._estimation.quadrature.placement import Placement, place_nodes, working_at
 from nlqmm._typing import Array, Indices
+
+_GAUSS_ERROR = 0.003  # the most that Gauss's rule may miss an average cluster's log integral by
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,6 +180,8 @@ class NestedQuadrature:
         Each group's batch. A resample keeps them, so that each group keeps its nodes.
     variant : int
         Which shift of the lattices gives them.
+    stand_in : int
+        The nodes of the lattice that replaces Gauss's rule if that fails the clusters, or else 0.
     """
 
     problem: Problem
@@ -185,6 +190,7 @@ class NestedQuadrature:
     counts: Indices
     numbers: Indices
     variant: int = 0
+    stand_in: int = 0
 
     @classmethod
     def about(
@@ -210,18 +216,36 @@ class NestedQuadrature:
         at, (centre, cov) = seen.whole_request._replace(keep_nodes=False), seen.ridge()
         groups, within = centre @ seen.request.factor.T, levels.within()
         # With one outer node, a lattice that can find a cluster's integrand costs little.
-        counts = np.maximum(self.problem.by_cluster(self.counts), node_count(within, coarse=True))
+        lattice = node_count(within, coarse=True)
+        counts = np.maximum(self.problem.by_cluster(self.counts), lattice)
         clusters = Quadrature(within, self.inner, counts, stacks_of(within, counts), self.variant)
         middle = clusters.integrate(levels.below(at, groups))
         u = np.empty((len(within.sizes), len(outer)))
         u[:, outer], u[:, ~outer] = self.problem.by_cluster(groups), middle.effects()[0]
         inner = clusters.following(middle).placement
         placement = _place(self.problem, at, u, centre, cov, inner, seen)
-        return replace(self, placement=placement, inner=inner)
+        return replace(self, placement=placement, inner=inner).tried_against(lattice, at)
+
+    def tried_against(self, lattice: int, at: Request) -> Self:
+        """Keep Gauss's inner rule only if it agrees with a lattice, at the groups' centres."""
+        problem, at, few = self.problem, at._replace(gradient=False), gauss_inside(self.problem)
+        if not ((self.counts <= few) | (self.counts == self.stand_in)).all():
+            return self
+        outer, gauss = rules_for(problem, few, 0)
+
+        def logs(inner: Rule) -> Array:
+            rules = Rules(centre_of(outer), inner)
+            batch = Batch.of(problem, np.full(problem.n_units, True), rules)
+            return self._integrate(at, [batch]).by_unit
+
+        gaps = logs(gauss) - logs(rules_for(problem, few, 0, lattice).inner)
+        agrees = problem.unit_weights @ np.abs(gaps) < _GAUSS_ERROR * problem.weights.sum()
+        counts = np.full_like(self.counts, few if agrees else lattice)
+        return replace(self, stand_in=0 if agrees else lattice).with_rule(counts, self.variant)
 
     def with_rule(self, counts: Indices, variant: int) -> Self:
         """Return the same placement with other numbers of nodes, or another shift of them."""
-        numbers = batch_numbers(self.problem, counts)
+        numbers = batch_numbers(self.problem, counts, self.stand_in)
         return replace(self, counts=counts, numbers=numbers, variant=variant)
 
     def resampled(self, copies: Array) -> Self:
@@ -230,7 +254,7 @@ class NestedQuadrature:
         placement = self.placement.take(groups, problem.unit_weights)
         inner = self.inner.take(np.flatnonzero(self.problem.by_cluster(copies)), problem.weights)
         counts, numbers = self.counts[groups], self.numbers[groups]
-        return type(self)(problem, placement, inner, counts, numbers, self.variant)
+        return type(self)(problem, placement, inner, counts, numbers, self.variant, self.stand_in)
 
     @cached_property
     def _levels(self) -> _Levels:
@@ -238,17 +262,20 @@ class NestedQuadrature:
 
     @cached_property
     def _batches(self) -> list[Batch]:
-        return batches_of(self.problem, self.counts, self.numbers, self.variant)
+        return batches_of(self.problem, self.counts, self.numbers, self.variant, self.stand_in)
 
     def integrate(self, request: Request) -> Integral:
         """Return each group's integral."""
+        return self._integrate(request, self._batches)
+
+    def _integrate(self, request: Request, batches: list[Batch]) -> Integral:
         levels, above = self._levels, self._levels.above(request)
         given = self.placement.given.working.given(above.factor)
         node_map = given.root @ self.placement.local
         node_map[:, :, 0] += given.mean(request.beta - self.placement.beta)
         followers = _Followers(levels, self.inner, request, above.factor @ node_map)
         maps = NodeMaps(node_map, followers.centres, followers.spread)
-        groups, clusters = sum_over_batches(self._batches, maps, request)
+        groups, clusters = sum_over_batches(batches, maps, request)
 
         constant, by_eta = request.errors.constant(self.problem)
         log_integral = groups.log_integral + levels.nesting.total(constant + followers.log_volume)

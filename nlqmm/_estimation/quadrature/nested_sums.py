@@ -4,67 +4,27 @@ A cluster's rows meet all K₁·K₀ pairs in one call of the one-level loop. On
 they are normalised first over the cluster's own nodes, and then over its group's.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from nlqmm._core.blocks import Stack, stacks_of
-from nlqmm._core.errors.joint_errors import learns_scatter
 from nlqmm._core.nesting import Nesting
 from nlqmm._core.problem import Problem
 from nlqmm._estimation.numerics.working import times
-from nlqmm._estimation.quadrature.gauss import MOST_GAUSS_EFFECTS, gauss_count, gauss_points
 from nlqmm._estimation.quadrature.integrand import Request, normalised, row_sums
-from nlqmm._estimation.quadrature.nodes import Rule, node_count, products, rule
+from nlqmm._estimation.quadrature.nested_rules import GaussRule, Rules, effective_nodes, rules_for
+from nlqmm._estimation.quadrature.nodes import Rule
 from nlqmm._typing import Array, Indices
 
-# The inner integrals smooth the outer integrand, so it needs fewer nodes than they do.
-_OUTER_NODES = (1, 13, 34, 89, 144, 233, *[377] * 6)  # by number of effects
-_MOST_GROWTH = 6
 _ASTRAY = 0.5  # with a smaller share effective, Gauss's nodes no longer cover their integrand
 _BATCH = 300_000  # rows times nodes that are summed together
 # One lattice's small bias would add up over the groups, so each batch has another shift of it.
 _SHIFTS, _VARIANTS = 32, 4
 
 Sums = TypeVar("Sums", "GroupSums", "ClusterSums", "_GivenGroup")
-
-
-@dataclass(frozen=True, eq=False)
-class GaussRule(Rule):
-    """The rule of `gauss_points`, with their ``masses`` (K,)."""
-
-    masses: Array
-
-
-@cache
-def _gauss_rule(q: int) -> GaussRule:
-    z, masses = gauss_points(q)
-    basis = np.vstack([np.ones(len(masses)), z, *(z[a] * z[b] for a, b in products(q))])
-    return GaussRule(np.log(masses) + 0.5 * (z * z).sum(axis=0), basis, masses)
-
-
-def _rules(problem: Problem, count: int, variant: int) -> tuple[Rule, Rule]:
-    """Return the outer and the inner rule.
-
-    The outer lattice grows with the ``count`` of inner nodes. The lowest counts stand for Gauss's
-    rule at both levels, or at the outer alone if the density has a kink.
-    """
-    assert problem.nesting is not None
-    above = int(problem.nesting.outer.sum())
-    below = problem.q - above
-    if learns_scatter(problem):
-        lowest = few_inside = below <= MOST_GAUSS_EFFECTS and count <= gauss_count(below)
-    else:
-        lowest, few_inside = count == node_count(problem, coarse=True), False
-    inner = _gauss_rule(below) if few_inside else rule(below, count, variant)
-    if lowest and above <= MOST_GAUSS_EFFECTS:
-        return _gauss_rule(above), inner
-    growth = min(math.sqrt(count / node_count(problem)), _MOST_GROWTH)
-    return rule(above, round(_OUTER_NODES[above] * growth), variant), inner
 
 
 class NodeMaps(NamedTuple):
@@ -80,7 +40,10 @@ class NodeMaps(NamedTuple):
 
 
 class GroupSums(NamedTuple):
-    """What is summed for each group. The last three are those of `NodeSums` and `MeanSlopes`."""
+    """What is summed for each group, as in `NodeSums` and `MeanSlopes`.
+
+    ``astray`` marks those whose few nodes lie too far from their integrand to measure its moments.
+    """
 
     log_integral: Array
     astray: Array
@@ -141,14 +104,12 @@ class Batch:
     stacks: list[Stack]
 
     @classmethod
-    def of(cls, whole: Problem, chosen: Array, count: int, variant: int) -> Self:
-        """Lay out the groups that a mask (G,) has chosen, for so many inner nodes."""
+    def of(cls, whole: Problem, chosen: Array, rules: Rules) -> Self:
+        """Lay out the groups that a mask (G,) has chosen."""
         clusters = np.flatnonzero(whole.by_cluster(chosen))
         problem = whole if chosen.all() else whole.take(clusters)
-        outer, inner = _rules(problem, count, variant)
-        pairs = np.full(len(clusters), len(outer.log_weights) * len(inner.log_weights))
-        stacks = stacks_of(problem, pairs)
-        return cls(np.flatnonzero(chosen), clusters, problem, outer, inner, stacks)
+        stacks = stacks_of(problem, np.full(len(clusters), rules.pairs))
+        return cls(np.flatnonzero(chosen), clusters, problem, rules.outer, rules.inner, stacks)
 
     @property
     def nesting(self) -> Nesting:
@@ -168,7 +129,8 @@ class Batch:
         log_prior, prior_slope = self.problem.effects_law.log_density(v, request.gradient)
         logs = nesting.total(given.log_integral) + log_prior.sum(axis=1) + self.outer.log_weights
         log_integral, weight = normalised(logs)
-        shares, effective = weight[nesting.group], _effective(self.outer, weight[..., None])[:, 0]
+        shares = weight[nesting.group]
+        effective = effective_nodes(self.outer, weight[..., None])[:, 0]
         # A group is only as well covered as its worst cluster, whose fewer nodes are scaled up.
         worst = np.minimum.reduceat((given.effective * shares).sum(axis=1), nesting.offsets)
         worst *= max(len(self.outer.log_weights) / len(self.inner.log_weights), 1)
@@ -210,7 +172,7 @@ class Batch:
             slopes *= weight[:, None]
             slopes = self.inner.basis @ slopes
         nodes = (u, weight) if keep_nodes else (None, None)
-        effective = _effective(self.inner, weight)
+        effective = effective_nodes(self.inner, weight)
         return _GivenGroup(log_integral, effective, mean, variance, slopes, *nodes)
 
     def _averaged(self, given: _GivenGroup, shares: Array, t: int) -> ClusterSums:
@@ -233,24 +195,26 @@ class Batch:
         return ClusterSums(mean, np.sqrt(variance), eta, coefficients, prior, u, weight)
 
 
-def batch_numbers(problem: Problem, counts: Indices) -> Indices:
+def batch_numbers(problem: Problem, counts: Indices, stand_in: int = 0) -> Indices:
     """Return the batch (G,) of each group, whose clusters have ``counts`` (G,) nodes each."""
     rows, numbers = np.bincount(problem.unit, problem.sizes), np.full(len(counts), -1)
     for count in np.unique(counts).tolist():
-        own, (outer, inner) = counts == count, _rules(problem, count, 0)
-        before = (
-            (np.cumsum(rows[own]) - rows[own]) * len(outer.log_weights) * len(inner.log_weights)
-        )
-        numbers[own] = numbers.max() + 1 + np.unique(before // _BATCH, return_inverse=True)[1]
+        own = counts == count
+        pairs = rules_for(problem, count, 0, stand_in).pairs
+        work_before = (np.cumsum(rows[own]) - rows[own]) * pairs
+        numbers[own] = numbers.max() + 1 + np.unique(work_before // _BATCH, return_inverse=True)[1]
     return numbers
 
 
-def batches_of(problem: Problem, counts: Indices, numbers: Indices, variant: int) -> list[Batch]:
-    """Lay out the groups, by their `batch_numbers`."""
+def batches_of(
+    problem: Problem, counts: Indices, numbers: Indices, variant: int, stand_in: int
+) -> list[Batch]:
+    """Lay out the groups by their `batch_numbers`, each batch with its own shift of `rules_for`."""
     batches = []
     for number, first in zip(*np.unique(numbers, return_index=True), strict=True):
         shifted = variant + _VARIANTS * int(number % _SHIFTS)
-        batches.append(Batch.of(problem, numbers == number, int(counts[first]), shifted))
+        rules = rules_for(problem, int(counts[first]), shifted, stand_in)
+        batches.append(Batch.of(problem, numbers == number, rules))
     return batches
 
 
@@ -263,15 +227,6 @@ def sum_over_batches(
         _in_order(groups, [batch.groups for batch in batches]),
         _in_order(clusters, [batch.clusters for batch in batches]),
     )
-
-
-def _effective(rule: Rule, weight: Array) -> Array:
-    """Return the effective number (c, n) of nodes, from their weights (c, K, n).
-
-    Gauss's nodes have uneven masses, and all count in full if their weights equal those.
-    """
-    expected = len(rule.masses) * rule.masses if isinstance(rule, GaussRule) else 1.0
-    return 1 / (np.ones(weight.shape[1]) / expected @ weight**2)
 
 
 def _in_order(parts: Sequence[Sums], positions: Sequence[Indices]) -> Sums:
