@@ -112,3 +112,11 @@ def test_a_converted_step_is_found_in_few_rows(name):
 def test_whole_numbers_have_their_step_however_few_they_are():
     values = np.array([31.0, 31, 34, 35, 38, 38])
     assert coarsest_grid(values, np.arange(6.0)).step == 1
+
+
+def test_a_finer_value_that_recurs_does_not_bend_the_grid():
+    data = exact_values()
+    values = data.y.round().to_numpy(copy=True)
+    values[:4] = 31.5
+    grid = coarsest_grid(values, data.x.to_numpy())
+    assert_allclose(np.diff(grid.place(np.array([30.0, 31, 31.5, 32]))), [1, 0.5, 0.5])

@@ -24,6 +24,7 @@ _HEAPED = 3  # times the rows of other values, if a grid with under half of the 
 _SAME_STEP = 1.5  # the ratio within which two steps describe one grid
 _FEWEST_POINTS = 5  # in whose gaps a trend can be seen
 _OFTEN = 8  # rows for each point
+_MARGIN = 0.05  # of the rows
 _SMOOTH = 0.35  # the largest second difference of the log gaps of a transformed grid
 
 
@@ -83,7 +84,8 @@ def coarsest_grid(values: Array, along: Array) -> RoundingGrid | None:
     tally = _Tally.of(values, along)
     if len(tally.values) < 2:
         return None
-    grids = [plain_grid(values), *_even_grids(tally), _uneven_grid(tally)]
+    uneven = _uneven_grid(tally)
+    grids = [plain_grid(values), *_even_grids(tally), uneven]
     shares = {grid: tally.share_on(grid) for grid in grids if grid is not None}
     # Every other point of a true grid makes a coarser one, which holds half of its rows.
     found = [
@@ -97,7 +99,8 @@ def coarsest_grid(values: Array, along: Array) -> RoundingGrid | None:
     ]
     coarsest = max((grid.step for grid in found), default=0.0)
     rivals = [grid for grid in found if grid.step >= coarsest / _SAME_STEP]
-    return max(rivals, key=shares.__getitem__, default=None)
+    # An uneven grid takes in any finer value that recurs, so it must hold clearly more to count.
+    return max(rivals, key=lambda grid: shares[grid] - _MARGIN * (grid is uneven), default=None)
 
 
 class _Tally(NamedTuple):

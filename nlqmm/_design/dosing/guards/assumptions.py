@@ -226,8 +226,8 @@ def _changing_covariates(spec: Specification, events: Events, samples: Array) ->
 
 def _held_constant(spec: Specification, events: Events, label: str) -> str:
     return (
-        "superpose holds the parameters constant from a dose to a sample, so the result is only "
-        "approximate. With equations, each value holds from its row until the next. To use them, "
+        "superpose holds the parameters constant from a dose to a sample, so the result can be "
+        "far off. With equations, each value holds from its row until the next. To use them, "
         f"{as_equations(spec, events, label)}."
     )
 
@@ -285,6 +285,7 @@ def occasion_cautions(spec: Specification, events: Events) -> Iterator[str]:
         yield (
             f"Within an {outer!r}, one {inner!r} follows another, but a sample counts only the "
             f"doses of its own {inner!r}, in {events.table.name_rows(cut)}. After a washout, "
-            "make EVID 4. To carry the doses over, with each occasion's own parameters for its "
-            f"whole past, write: {with_every_dose(spec, events)}"
+            "make EVID 4. Otherwise carry the doses over. Each occasion's parameters then hold for "
+            "its whole past, which can understate how much the occasions vary. To do so, "
+            f"write: {with_every_dose(spec, events)}"
         )
