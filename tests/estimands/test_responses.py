@@ -51,6 +51,22 @@ def test_responses_that_share_nothing_answer_as_their_own_fits(key):
     )
 
 
+def test_a_value_that_seems_to_be_on_the_wrong_scale_is_warned_of():
+    weight = apart("w")
+    logged = weight.emmeans("~ 1", "reach(age, log(25))")
+    assert str(logged).startswith("Estimates of reach(age, log(25)), for log(weight)")
+    measured = weight.emmeans("~ 1", "reach(age, 25)", back_transform=True)
+    assert logged.tidy().estimate[0] == pytest.approx(measured.tidy().estimate[0])
+    assert not any("seeks" in note for note in (*logged.notes, *measured.notes))
+
+    whole = nlqmm.nls("log(weight) ~ log(birth * exp(d * age))", children(), fixed="birth + d ~ 1")
+    for fit, value in ((weight, "3.2"), (whole, "birth / 6")):
+        with pytest.warns(
+            nlqmm.EstimateWarning, match=r"value of log\(weight\), and not of weight"
+        ):
+            fit.emmeans("~ 1", f"reach(age, {value})")
+
+
 def test_responses_are_never_averaged_or_guessed():
     table = joint().emmeans("~ sex").pairs().tidy()
     assert table["response"].tolist() == ["h", "w"]

@@ -55,7 +55,8 @@ class Questions(Results):
             or by the rows in each cell.
         back_transform : bool, default False
             If the formula's left side is a monotone function such as ``log(conc)``, give the curve
-            or the features of ``conc`` itself.
+            or the features of ``conc`` itself. Otherwise an area, a peak and the value in ``reach``
+            are those of ``log(conc)``.
         response : str, optional
             With several responses, the one whose curve is meant. By default each gets its rows.
 

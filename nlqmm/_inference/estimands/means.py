@@ -77,6 +77,8 @@ def marginal_means(
         levels.append(level)
         caveats.append(list(_caveats(level, remarks, grid, quantity, names)))
     name = quantity.text if back is None or quantity.expression else back.name
+    if quantity.features and back is None and model.spec.response.curve and not model.response_keys:
+        name += f", for {model.response}"
     if response is not None and (quantity.expression is None or quantity.features):
         about.insert(0, f"The response is {response}.")
     about += scale_notes(model, [quantity], back, grid.response_keys)

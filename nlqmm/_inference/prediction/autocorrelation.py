@@ -94,6 +94,7 @@ def serial_notes(model: BuiltModel, estimate: Estimate) -> Iterator[Note]:
                 "The errors of a cluster's first and last rows have a correlation of "
                 f"{across:.2f}. The data can hardly tell so long a range from a random effect, so "
                 "do not interpret the range, the variances or the distance between quantile "
-                "curves. Forecasts and centiles depend on their sum, and still hold. If the AIC is "
-                "no higher without correlation=, leave it out."
+                "curves. Forecasts and centiles depend on their sum, and still hold. With few rows "
+                "a cluster, chance alone often gives such a range. If the BIC is no higher without "
+                "correlation=, leave it out."
             )

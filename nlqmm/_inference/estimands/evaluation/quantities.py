@@ -252,8 +252,24 @@ class Feature:
         if subjects.back is None and subjects.model.spec.response.curve is not None:
             hint = f"undefined on the scale of {subjects.model.response} (try back_transform=True)"
             own_remarks = [r._replace(text=r.text.replace("undefined", hint)) for r in own_remarks]
+            if self._seeks_unlogged_value(subjects.model):
+                text = (
+                    f"seeks that value of {subjects.model.response}, and not of "
+                    f"{subjects.model.spec.measured} (for that, pass back_transform=True)"
+                )
+                own_remarks.append(Remark(text, np.ones((len(betas), len(subjects)), dtype=bool)))
         remarks += [each._replace(text=f"{self.text} {each.text}") for each in own_remarks]
         return Found(np.hstack([part.values for part in parts]), tuple(remarks))
+
+    def _seeks_unlogged_value(self, model: BuiltModel) -> bool:
+        """Tell whether a curve of logarithms is to reach a value that seems to be none.
+
+        That is a plain number, or one in the parameters of a curve that is logged as a whole.
+        """
+        value, left = self.arguments.get("value"), model.spec.response.curve
+        if value is None or left is None or not model.spec.logarithmic or "log" in value.text:
+            return False
+        return value.is_fixed or (model.spec.own_curve or model.curve).tree.op == left.tree.op
 
     def _check_range(
         self, subjects: Subjects, values: dict[str, Array], marks: Array, sets: int
