@@ -1,9 +1,12 @@
 # %% [markdown]
 # # Indomethacin
 #
-# The first application in Geraci's paper: plasma concentrations of indomethacin in six subjects,
-# with a biexponential curve and random effects on three of its four parameters. This page is the
-# script `indomethacin.py`; run it with `--show` to see its figures.
+# **How fast does indomethacin leave the blood, and do we get the numbers in Geraci's paper?**
+#
+# Six subjects had an injection, and gave 11 blood samples each over eight hours. The concentration
+# falls quickly at first and then slowly, so the curve is a sum of two exponentials. As in the
+# paper, three of its four parameters vary between subjects. This page is also the script
+# `indomethacin.py`, which shows its figures with `--show`.
 
 # %%
 import json
@@ -64,7 +67,6 @@ for name, res in fits.items():
             "gap in SEs": (res.params - theirs["estimate"]) / theirs["se"],
             "our SE": res.bse,
             "paper's SE": theirs["se"],
-            "SE ratio": res.bse / theirs["se"],
         }
     )
     both = {"ours": np.diag(res.cov_re), "paper": theirs["variances"]}
@@ -93,6 +95,8 @@ laplace.plot(bands=False, ax=right)
 # ![Box plots of concentration, and the three fitted curves](figures/indomethacin.png)
 #
 # ## The default and calibrated methods
+#
+# The default method maximises the paper's likelihood by accurate integration.
 
 # %% [script only]
 section(
@@ -104,6 +108,10 @@ section(
 # %%
 default = nlqmm.fit(formula, data, taus, random=random)
 print(nlqmm.compare([default, mean]))
+
+# %% [markdown]
+# Its notes advise the calibrated method, which learns how the scatter changes along the curve. We
+# fit that too, and check each method by the share of the measurements that lie below its curves.
 
 # %% [script only]
 section(
@@ -165,6 +173,41 @@ with warnings.catch_warnings(action="ignore", category=nlqmm.EstimateWarning):
             res = nlqmm.fit(formula, scaled, random=random, method=method)
             variance = res.cov_re.loc["A1", "A1"] / factor**2
             print(f"{method:>10}, fitted in {unit}: var(A1) = {variance:.2g} (mg/l)^2")
+
+# %% [markdown]
+# ## Report it
+#
+# A pharmacologist wants half-lives and exposure, and not log rates. `emmeans` gives any function of
+# the parameters, or the area under the curve. We take them from the calibrated median, and set the
+# mean model's estimates beside them.
+
+# %% [script only]
+section(
+    "5. The answer in hours and mg/l",
+    "A typical subject's kinetics by the calibrated median, with 95% intervals, and by nlme.",
+)
+
+# %%
+wanted = {
+    "fast half-life (h)": "log(2) / exp(lrc1)",
+    "slow half-life (h)": "log(2) / exp(lrc2)",
+    "area to 8 h (mg h/l)": "area(time, 0, 8)",
+}
+rows = {}
+for name, param in wanted.items():
+    rows[name] = calibrated[0.5].emmeans("~ 1", param=param).tidy().iloc[0]
+    rows[name]["nlme"] = mean.emmeans("~ 1", param=param).tidy().estimate[0]
+print(pd.DataFrame(rows).T[["estimate", "lower", "upper", "nlme"]].round(2))
+
+# %% [markdown]
+# > We fitted 66 concentrations from six subjects with a biexponential nonlinear quantile mixed
+# > model (nlqmm, calibrated method), with independent random effects on both amplitudes and the
+# > fast rate. On the median curve of a typical subject, the half-lives were 0.4 h (95% CI 0.3 to
+# > 0.7) and 3.6 h (about 1.5 to 9), and the area to 8 h was 2.6 mg h/l (2.0 to 3.2). A model of the
+# > mean gave values inside these intervals. Of the measurements, 3%, 45% and 95% lay below the
+# > population's fitted 10th, 50th and 90th centiles. Intervals are from 200 bootstrap resamples of
+# > subjects, and are rough with only six. Sampling ended at 8 h, so the slow half-life is poorly
+# > determined, and we did not extrapolate the area.
 
 # %% [script only]
 if "--show" in sys.argv:
