@@ -170,6 +170,9 @@ class FormulaTraits(Traits):
         # A branch with few parameters and enough rows says most about each of those parameters.
         parts.sort(key=lambda part: (part[1].sum() < _FEW_ROWS, len(part[0].names)))
         proposer = Proposer(known, y, count)
+        for node in distinct_nodes(self._tree):
+            if node.op == "_positive_cube":
+                proposer.draw_near_zero(node.args[0])
         for branch, rows in parts:
             if not rows.all():
                 proposer.look_at({name: column[rows] for name, column in known.items()}, y[rows])

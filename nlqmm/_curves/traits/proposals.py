@@ -102,6 +102,23 @@ class Proposer:
         shift = np.log(np.abs(values).mean(axis=1) / np.abs(y).mean())
         return {slot: each + shift * (slot in VOLUMES) for slot, each in shapes.items()}
 
+    def draw_near_zero(self, from_knot: Node) -> None:
+        """Keep a spline's argument near its values at zero, if those lie on both sides of a knot.
+
+        The knots were then placed for those values, and far from them the spline is just a line.
+        """
+        zeros = dict.fromkeys(sorted(from_knot.names - self.known.keys()), np.float64(0))
+        if not (zeros and self._has_data(from_knot)):
+            return
+        centre = from_knot.evaluate({**self.known, **zeros})
+        if not centre.min() < 0 < centre.max():
+            return
+        for name in (name for name in zeros if name not in self.drawn):
+            moved = from_knot.evaluate({**self.known, **zeros, name: np.float64(1e-6)})
+            slope = np.abs(moved - centre).max() / 1e-6 or 1.0
+            values = 0.2 * np.ptp(centre) / slope * (2 * self._uniform() - 1)
+            self._assign(name, Goal(values, magnitude=False))
+
     def draw_rest(self, tree: Node) -> None:
         """Draw every parameter that has no values yet."""
         self.aim(tree, Goal(self._y))

@@ -18,6 +18,7 @@ Whiten = Callable[[Array], Array]
 
 _MAX_CUTS = 12
 _CUT = 0.35  # what is left of a step that failed
+_EXPLODED = 10.0  # a value of the curve, over the largest response or typical value
 _PROBE = 0.01  # the length of a finite difference, in standard errors
 
 
@@ -300,11 +301,20 @@ def broad_variances(problem: Problem, jac_u: Array, spread: float) -> Array:
 
 
 def inside_domain(problem: Problem, beta: Array, v: Array, factor: Array) -> Array:
-    """Shrink the effects of clusters at which the curve cannot be computed."""
+    """Shrink the effects of clusters at which the curve is undefined, or has exploded.
+
+    It does that where an effect makes a rate negative, and no step could come back from so far.
+    """
+    sizes = np.abs(problem.predict(beta, (v @ factor.T)[problem.cluster]))
+    largest = np.abs(problem.y).max()
+    if sizes.max() <= _EXPLODED * largest:
+        return v
+    typical = np.abs(problem.predict(beta))
+    limit = _EXPLODED * typical[np.isfinite(typical)].max(initial=largest)
     for _ in range(30):
-        fitted = problem.predict(beta, (v @ factor.T)[problem.cluster])
-        broken = ~np.isfinite(problem.over_unit(np.add.reduceat(fitted, problem.offsets)))
+        broken = problem.over_unit(np.add.reduceat(1.0 * ~(sizes <= limit), problem.offsets)) > 0
         if not broken.any():
             break
         v = np.where(broken[:, None], 0.7 * v, v)
+        sizes = np.abs(problem.predict(beta, (v @ factor.T)[problem.cluster]))
     return v

@@ -211,7 +211,8 @@ def _few_distinct(rows: Rows) -> Rows:
 
 
 def _regression(columns: Array, targets: Array) -> Array:
-    sizes = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    sizes = np.linalg.norm(columns, axis=0)
+    sizes[sizes == 0] = 1.0  # a column of zeros, as a rare covariate can leave, explains nothing
     if not np.isfinite(sizes.sum() + targets.sum()):  # values so wild that their slopes overflow
         return np.full((columns.shape[1], targets.shape[1]), np.nan)
     return np.linalg.lstsq(columns / sizes, targets, rcond=1e-9)[0] / sizes[:, None]

@@ -17,6 +17,7 @@ from nlqmm._estimation.numerics.subsample import thinned
 from nlqmm._estimation.search import wider
 from nlqmm._estimation.search.record import Search, Stage, has_run_off, lead
 from nlqmm._estimation.search.rivals import rivals
+from nlqmm._estimation.starts.common import BLIND, STUBBORN
 from nlqmm._typing import Array
 
 _SEARCH_ROWS = 1200
@@ -151,7 +152,8 @@ def _single_clusters(search: Search) -> list[Array]:
 
 def _without_clusters(search: Search) -> list[Array]:
     best = search.leader and search.best
-    starts = wider.without_clusters(search.problem, best)
+    stubborn = _in_wrong_basin(search) and not search.problem.curve.traits.is_costly
+    starts = wider.without_clusters(search.problem, best, STUBBORN if stubborn else BLIND)
     return _images(search, [best.beta, *starts] if best else starts)
 
 

@@ -10,7 +10,7 @@ from nlqmm._estimation.numerics.units import Units
 from nlqmm._estimation.search.images import Mirror
 from nlqmm._estimation.search.uniform import has_level, level_problem, nearest_coefficients
 from nlqmm._estimation.starts.candidates import more_candidates
-from nlqmm._estimation.starts.common import common_space, search_common
+from nlqmm._estimation.starts.common import BRIEF, Effort, common_space, search_common
 from nlqmm._estimation.starts.sample import distinct_rows
 from nlqmm._typing import Array
 
@@ -18,13 +18,13 @@ _CLUSTERS = 5
 _KINK_STEP = 1.5  # how far the curve moves, in residual SDs
 
 
-def without_clusters(problem: Problem, fitted: Estimate | None) -> list[Array]:
+def without_clusters(problem: Problem, fitted: Estimate | None, effort: Effort) -> list[Array]:
     """Search again, and more widely, once each row has lost what a fit ascribes to its cluster."""
     if fitted is not None and problem.q:
         own = problem.predict(fitted.beta, fitted.effects[problem.cluster])
         shift = own - problem.predict(fitted.beta)
         problem = replace(problem, y=problem.y - np.where(np.isfinite(shift), shift, 0.0))
-    return more_candidates(problem)
+    return more_candidates(problem, effort)
 
 
 def random_kinks(problem: Problem) -> list[int]:
@@ -69,7 +69,7 @@ def from_single_clusters(mirror: Mirror) -> list[Array]:
         one = problem.take(large[[at]])
         level = level_problem(one, one.y)
         space = common_space(distinct_rows(level), np.full(level.p, np.nan), hints={})
-        if answer := search_common(space, "brief"):
+        if answer := search_common(space, BRIEF):
             found.append(np.zeros(len(free)))
             found[-1][free] = space.beta(answer[1][0])
     if len(found) > 2:

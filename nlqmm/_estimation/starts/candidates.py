@@ -13,7 +13,7 @@ from nlqmm._curves.traits.transformed import inner_curve
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.numerics.bounds import clipped
 from nlqmm._estimation.starts.coefficients import release
-from nlqmm._estimation.starts.common import Effort, common_space, search_common
+from nlqmm._estimation.starts.common import BLIND, LAST_RESORT, Effort, common_space, search_common
 from nlqmm._estimation.starts.refine import Fits
 from nlqmm._estimation.starts.sample import Sample, search_rows
 from nlqmm._estimation.starts.space import Hints, Space
@@ -49,7 +49,7 @@ def candidates(problem: Problem, given: Array, hints: Hints | None = None) -> li
         found += _search(space) + _untransformed(sample)
         across = sample.across_ties()
         tied = _search(common_space(across, unknown, hints))[:1] if across else []
-        if found := found or _search(space, "thorough"):
+        if found := found or _search(space, LAST_RESORT):
             return _distinct(sample, found)[: _MOST - 1 if tied else _MOST] + tied
         wanted = ", ".join(f"{name!r}: ..." for name in problem.curve.parameters)
         if reason := _failure(sample, given):
@@ -87,11 +87,11 @@ def _undefined_rows(sample: Sample) -> Array:
     return undefined
 
 
-def more_candidates(problem: Problem) -> list[Array]:
+def more_candidates(problem: Problem, effort: Effort = BLIND) -> list[Array]:
     """Return up to four starts (p,) from a search that leans less on the curve's form."""
     sample, unknown = search_rows(problem), np.full(problem.p, np.nan)
     space = common_space(sample, unknown, hints={})
-    found = _search(space, "blind") + _untransformed(sample)
+    found = _search(space, effort) + _untransformed(sample)
     return _distinct(sample, found, 4 * _COMPETITIVE) if found else []
 
 
@@ -111,7 +111,7 @@ def _untransformed(sample: Sample) -> list[Array]:
     return [beta for beta in found if _is_usable(problem, beta)]
 
 
-def _search(space: Space, effort: Effort = "usual") -> list[Array]:
+def _search(space: Space, effort: Effort | None = None) -> list[Array]:
     """Return usable fits, best first, from a search that holds the given values until its end."""
     problem = space.problem
     if (found := search_common(space, effort)) is None:

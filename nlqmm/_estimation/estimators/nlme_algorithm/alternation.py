@@ -138,7 +138,7 @@ class Alternation:
             fall = descent.promised / point.variance - blocked
             remaining = self._feedback.possible_gain(point) + fall
             near = remaining < near_enough
-            if remaining < (0.5 * least if near else least):
+            if remaining < (0.5 if near else 0.9) * least:
                 least, since = remaining, 0
             else:
                 since += 1
