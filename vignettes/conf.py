@@ -20,6 +20,7 @@ NAVIGATION = {
         "growth",
         "sitar",
         "concentration",
+        "drug-effect",
         "indomethacin",
     ],
     "How to fit a model": ["curves", "effects", "scatter", "doses", "equations", "responses"],
