@@ -1,7 +1,7 @@
 """Parameters that a formula lets change places, such as those of two exponentials."""
 
 from collections.abc import Sequence
-from itertools import combinations, compress
+from itertools import combinations
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def found_swaps(tree: Node, parameters: Sequence[str]) -> tuple[Swap, ...]:
         with np.errstate(all="ignore"):
             after = tree.evaluate(point | dict(zip(parameters, moved, strict=True)))
             same = np.isclose(after, tree.evaluate(point), rtol=1e-10, atol=0)
-        return list(compress(swaps, np.broadcast_to(same, moved.shape[1:]).all(axis=1)))
+        return [swaps[at] for at in np.flatnonzero(np.broadcast_to(same, moved[0].shape).all(1))]
 
     found: list[Swap] = []
     for a, b in combinations(range(count), 2):

@@ -1,7 +1,8 @@
 """The paper's Appendix algorithm: a Laplace approximation about frozen modes, with falling ω."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,8 +64,24 @@ class _Frozen:
         )
 
 
-# One iteration: (β, ξ, ω, the last ω) to (β, ξ, eq. 13), or None if the optimiser fails.
-_Update = Callable[[Array, Array, float, float | None], tuple[Array, Array, float] | None]
+class _Iterate(NamedTuple):
+    """The β (p,) and ξ that maximise eq. 13 at one ω, and its value there."""
+
+    beta: Array
+    xi: Array
+    loglik: float
+
+
+class _Path(NamedTuple):
+    """The ``last`` iterate of step 3, the record of them all, and whether they settled."""
+
+    last: _Iterate
+    history: tuple[Step, ...]
+    converged: bool
+
+
+# One iteration, from β, ξ, ω and the ω before it. It gives None if the optimiser fails.
+_Update = Callable[[Array, Array, float, float | None], _Iterate | None]
 
 
 def fit_laplace(problem: Problem, settings: Settings, start: Start, beta: Array) -> Estimate:
@@ -76,62 +93,66 @@ def fit_laplace(problem: Problem, settings: Settings, start: Start, beta: Array)
     """
     tau, control = settings.level, settings.control
     origin = _starting_values(problem, beta, start, tau, control)
-    form, clusters = problem.form, problem.weights.sum()
     fitted, _, jac_u = problem.linearise(origin.beta)
     largest = np.abs(problem.y - fitted)[problem.counted_rows].max()
-    omega0 = control.omega0 or largest / (2 * min(tau, 1 - tau))
-    omega0 = max(omega0, problem.resolution)
-
+    omega = max(control.omega0 or largest / (2 * min(tau, 1 - tau)), problem.resolution)
     # Eq. 13 needs Ψ⁻¹, so a variance that the mean model put at zero becomes merely tiny.
     relative = origin.relative + np.diag(broad_variances(problem, jac_u, 1e-5))
-    factor = cholesky(relative / origin.scale)
-    first = _modes(problem, origin.beta, factor, tau, [omega0])
-    modes = first.v @ factor.T
-    weight = smoothed_loss(tau, omega0, flat_share=0.0)(first.residuals)[2]
-    log_root = problem.weights @ _given(problem, origin.beta, modes, weight, factor).log_root
-    moments = modes.T @ (problem.weights[:, None] * modes) / clusters
-    moments += np.diag(1e-10 * moments.diagonal() + 1e-40 * relative.diagonal())
-    log_hessians = -2 * (log_root + clusters * np.log(factor.diagonal()).sum())
-    frozen = _Frozen(problem, tau, origin.scale, modes, moments, log_hessians)
+    origin = replace(origin, relative=relative)
+    frozen = _freeze(problem, origin, tau, omega)
 
-    findings = origin.findings
     routes = ("bfgs", "nelder-mead") if control.optimizer == "bfgs" else (control.optimizer,)
     for route in routes:
         update = _separable(frozen) if route == "separable" else _joint(frozen, route, origin.beta)
-        path = _follow(frozen, update, origin.beta, form.fit(relative), omega0, control)
-        if path is not None:
-            break
-        findings += (Fallback("BFGS failed, so Nelder-Mead started again."),)
-    else:
-        raise EstimationError("The optimiser failed. Use Control(optimizer='separable').")
-    beta, xi, history, converged = path
+        if path := _follow(frozen, update, origin.beta, problem.form.fit(relative), omega, control):
+            return _estimate(problem, origin, tau, path)
+        fallback = Fallback("BFGS failed, so Nelder-Mead started again.")
+        origin = replace(origin, findings=(*origin.findings, fallback))
+    raise EstimationError("The optimiser failed. Use Control(optimizer='separable').")
 
-    # Step 4. The modes follow ω down, as they are hard to find at a small ω from afar.
-    factor, omega = form.factor(xi), history[-1].omega
-    omegas = np.geomspace(omega0, omega, 1 + int(np.ceil(np.log(omega0 / omega) / np.log(8))))
-    last = _modes(problem, beta, factor / np.sqrt(origin.scale), tau, omegas)
-    effects = last.v @ factor.T / np.sqrt(origin.scale)
-    scale = max(last.value / problem.total, problem.resolution)
+
+def _freeze(problem: Problem, origin: _Origin, tau: float, omega: float) -> _Frozen:
+    """Step 2: find the modes at the starting values and the first ω, and hold them."""
+    factor, clusters = cholesky(origin.relative / origin.scale), problem.weights.sum()
+    found = _modes(problem, origin.beta, factor, tau, [omega])
+    modes = found.v @ factor.T
+    weight = smoothed_loss(tau, omega, flat_share=0.0)(found.residuals)[2]
+    log_root = problem.weights @ _given(problem, origin.beta, modes, weight, factor).log_root
+    moments = modes.T @ (problem.weights[:, None] * modes) / clusters
+    moments += np.diag(1e-10 * moments.diagonal() + 1e-40 * origin.relative.diagonal())
+    log_hessians = -2 * (log_root + clusters * np.log(factor.diagonal()).sum())
+    return _Frozen(problem, tau, origin.scale, modes, moments, log_hessians)
+
+
+def _estimate(problem: Problem, origin: _Origin, tau: float, path: _Path) -> Estimate:
+    """Step 4: find the modes and σ anew, at the path's end."""
+    beta, factor = path.last.beta, problem.form.factor(path.last.xi)
+    # The modes follow ω down, as they are hard to find at a small ω from afar.
+    first, last = path.history[0].omega, path.history[-1].omega
+    omegas = np.geomspace(first, last, 1 + int(np.ceil(np.log(first / last) / np.log(8))))
+    found = _modes(problem, beta, factor / np.sqrt(origin.scale), tau, omegas)
+    effects = found.v @ factor.T / np.sqrt(origin.scale)
+    scale = max(found.value / problem.total, problem.resolution)
     # At a small ω the Hessian only counts the rows that the curve touches, so the effects' SDs
     # come from the curvature that the model expects.
     weight = np.full(len(problem.y), tau * (1 - tau) / scale**2)
     spread = _given(problem, beta, effects, weight, factor).effects_cov
-    cov = factor @ factor.T
+    cov, findings = factor @ factor.T, origin.findings
     if origin.variances is not None:
         lost = np.flatnonzero(cov.diagonal() < _COLLAPSE * origin.variances)
         findings += (Collapsed(tuple(lost.tolist())),) if len(lost) else ()
+    outcome = "stopped changing" if path.converged else "was still changing"
     return Estimate(
         beta=beta,
         cov=cov,
         scale=scale,
         effects=effects,
         effects_sd=np.sqrt(np.einsum("mkk->mk", spread)),
-        loglik=history[-1].loglik,
-        n_params=problem.p + form.size + 1,
-        converged=converged,
-        message="The log-likelihood "
-        + ("stopped changing as ω fell." if converged else "was still changing as ω fell."),
-        history=tuple(history),
+        loglik=path.last.loglik,
+        n_params=problem.p + problem.form.size + 1,
+        converged=path.converged,
+        message=f"The log-likelihood {outcome} as ω fell.",
+        history=path.history,
         findings=findings,
     )
 
@@ -197,7 +218,7 @@ def _given(problem: Problem, beta: Array, u: Array, weight: Array, factor: Array
 
 def _follow(
     frozen: _Frozen, update: _Update, beta: Array, xi: Array, omega: float, control: Control
-) -> tuple[Array, Array, list[Step], bool] | None:
+) -> _Path | None:
     """Step 3: maximise eq. 13 and shrink ω, until the log-likelihood stops changing."""
     history: list[Step] = []
     for _ in range(control.max_iter):
@@ -208,9 +229,9 @@ def _follow(
         report("smoothing")
         history.append(Step("smoothing", loglik, frozen.scale, float(omega)))
         if len(history) > 1 and abs(loglik - history[-2].loglik) < control.tol * abs(loglik):
-            return beta, xi, history, True
+            return _Path(outcome, tuple(history), converged=True)
         omega *= control.gamma
-    return beta, xi, history, False
+    return _Path(_Iterate(beta, xi, loglik), tuple(history), converged=False)
 
 
 def _separable(frozen: _Frozen) -> _Update:
@@ -219,11 +240,9 @@ def _separable(frozen: _Frozen) -> _Update:
     best = problem.form.fit(frozen.moments)
     u = frozen.modes[problem.cluster]
 
-    def update(
-        beta: Array, xi: Array, omega: float, previous: float | None
-    ) -> tuple[Array, Array, float]:
+    def update(beta: Array, xi: Array, omega: float, previous: float | None) -> _Iterate:
         fit = minimise_smoothed(problem, beta, frozen.tau, omega, tol=1e-7, u=u, previous=previous)
-        return fit.beta, best, frozen.loglik(fit.value, best)
+        return _Iterate(fit.beta, best, frozen.loglik(fit.value, best))
 
     return update
 
@@ -243,9 +262,7 @@ def _joint(frozen: _Frozen, route: str, origin: Array) -> _Update:
     sds = np.sqrt(frozen.moments.diagonal() / problem.weights.sum())
     to_xi = np.abs(form.basis).sum(axis=2) @ sds / np.abs(form.basis).sum(axis=(1, 2))
 
-    def update(
-        beta: Array, xi: Array, omega: float, previous: float | None
-    ) -> tuple[Array, Array, float] | None:
+    def update(beta: Array, xi: Array, omega: float, previous: float | None) -> _Iterate | None:
         def unpack(theta: Array) -> tuple[Array, Array]:
             return beta + to_beta @ theta[: problem.p], xi + to_xi * theta[problem.p :]
 
@@ -268,7 +285,7 @@ def _joint(frozen: _Frozen, route: str, origin: Array) -> _Update:
             options = {"initial_simplex": simplex, "adaptive": True, "maxfev": 2000 * len(zero)}
             found = minimize(negative, zero, method="Nelder-Mead", options=options)
             failed = not np.isfinite(found.fun)
-        return None if failed else (*unpack(found.x), -float(found.fun))
+        return None if failed else _Iterate(*unpack(found.x), -float(found.fun))
 
     return update
 

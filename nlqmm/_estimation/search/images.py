@@ -159,7 +159,7 @@ class Mirror:
 
     def _finder(self, own: Array, typical: bool) -> TwinFinder | None:
         rows = self._typical_points if typical else self._points
-        return rows and TwinFinder.at(self.problem, own, rows, hold_redundant=typical)
+        return TwinFinder.at(self.problem, own, rows, hold_redundant=typical) if rows else None
 
     def same_effects(self, first: Array, second: Array) -> bool:
         """Tell whether the random effects can move the curve in the same ways at two β (p,)."""

@@ -54,9 +54,9 @@ def _searched(problem: Problem, settings: Settings, start: Start) -> Estimate:
         others = _follow(search, given)
     else:
         others = other_maxima(search) if search.run(STAGES).leader else []
-    if given and search.leader is None:
-        _identified(problem, _own_starts(search))
     if given:
+        if search.leader is None:  # the cause may be the model, and not the user's values
+            _identified(problem, _own_starts(search))
         require_identified(problem, search.best.beta)
     best = search.best
     return replace(best, findings=(*best.findings, *others), tries=tuple(search.tries))

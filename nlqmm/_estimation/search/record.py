@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlqmm._core.findings import Coincident, Misfit, RoughIntegral, SeveralPeaks, Undetermined
+from nlqmm._core.findings import Misfit, SeveralPeaks, Undetermined
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Estimate, Settings, Start, Try
 from nlqmm._errors import EstimationError, NlqmmError
 from nlqmm._estimation.diagnosis.examination import examine
 from nlqmm._estimation.diagnosis.identification import row_sds
-from nlqmm._estimation.diagnosis.misfit import GRAVE
 from nlqmm._estimation.estimators.pilot import pilot_from
 from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._estimation.numerics.attempts import Breakdown, attempt
 from nlqmm._estimation.numerics.bounds import clipped, fit_within_bounds
 from nlqmm._estimation.numerics.units import Units
 from nlqmm._estimation.search.images import Mirror
+from nlqmm._estimation.search.ranking import is_settled, lead, noise
 from nlqmm._estimation.search.symmetry import in_order
 from nlqmm._typing import Array
 
@@ -137,9 +137,9 @@ class Search:
                     break
                 for beta in starts if stage.most is None else self._promising(stage, starts):
                     self._try(stage, clipped(self.problem, beta))
-                if self.leader is before or (
-                    before and lead(self.best, before.estimate) < stage.margin / 2
-                ):
+                if self.leader is before:
+                    break
+                if before and lead(self.best, before.estimate) < stage.margin / 2:
                     break
         return self
 
@@ -154,7 +154,7 @@ class Search:
             self._record(stage, beta, found)
         if isinstance(found, Estimate):
             self.entries.append(Entry(beta, found))
-            if not self.leader or lead(found, self.best) > stage.margin * _noise(found, self.best):
+            if not self.leader or lead(found, self.best) > stage.margin * noise(found, self.best):
                 self.leader = self.entries[-1]
 
     def _record(self, stage: Stage, beta: Array, found: Estimate | NlqmmError) -> None:
@@ -246,37 +246,3 @@ def require_finite(estimate: Estimate) -> Estimate:
     if not np.isfinite([*estimate.beta, *estimate.cov.flat, estimate.scale, estimate.loglik]).all():
         raise Breakdown("The estimates were not finite.")
     return estimate
-
-
-def is_settled(estimate: Estimate) -> bool:
-    """Tell whether a fit converged, on a likelihood that was integrated well."""
-    return estimate.converged and not estimate.finding(RoughIntegral)
-
-
-def lead(estimate: Estimate, other: Estimate) -> float:
-    """Return by how much a fit beats another in log-likelihood. Being settled is worth a unit.
-
-    A learnt scatter can pass off as noise a curve that misses the data or has run away. Such a fit
-    loses to any sound one.
-    """
-    for sign, one, two in ((1, estimate, other), (-1, other, estimate)):
-        if one.errors and one.converged and _misses_data(two) and not _misses_data(one):
-            return sign * np.inf
-    values = [e.loglik - e.penalty + (e.converged + is_settled(e)) / 2 for e in (estimate, other)]
-    return values[0] - values[1]
-
-
-def _misses_data(estimate: Estimate) -> bool:
-    grave = any(isinstance(each, Misfit) and each.share >= GRAVE for each in estimate.findings)
-    return grave or has_run_off(estimate)
-
-
-def has_run_off(estimate: Estimate) -> bool:
-    """Tell whether some coefficients are undetermined, and not merely two rates that have met."""
-    return bool(estimate.finding(Undetermined)) and not estimate.finding(Coincident)
-
-
-def _noise(*estimates: Estimate) -> float:
-    """Return the difference in log-likelihood that integration or rounding could explain."""
-    errors = [each.integration_error for each in estimates if each.integration_error is not None]
-    return min(0.05 + float(np.linalg.norm(errors)), 0.3) if errors else 2e-4

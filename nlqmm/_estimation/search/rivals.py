@@ -7,7 +7,8 @@ from nlqmm._core.records import Estimate
 from nlqmm._estimation.diagnosis.identification import information
 from nlqmm._estimation.numerics.newton import inverse
 from nlqmm._estimation.search.images import Mirror
-from nlqmm._estimation.search.record import Search, lead
+from nlqmm._estimation.search.ranking import lead
+from nlqmm._estimation.search.record import Search
 from nlqmm._typing import Array
 
 _CLOSE = 2.0  # in log-likelihood
@@ -18,20 +19,24 @@ _APART = 4.0
 
 def other_maxima(search: Search) -> list[Finding]:
     """Return the closest rival, and any image of the leader that the user may have meant."""
-    best, found = search.best, []
+    beta, found = search.best.beta, _closest_rival(search)
+    if not np.isnan(search.start.beta).all():
+        return found
+    if not search.mirror.is_conventional(beta):
+        return found + _flip(search)
+    if search.problem.curve.traits.is_easy:
+        return found
+    return [*(found or _reversal(search)), *_mirror_image(search.mirror, beta)]
+
+
+def _closest_rival(search: Search) -> list[Finding]:
+    best = search.best
     for rival in rivals(search, _CLOSE):
         # Where coefficients are undetermined, that finding says that other values fit as well.
         ahead = rival.loglik > best.loglik + _CLOSE
         if ahead or (rival.converged and not best.finding(Undetermined)):
-            found.append(_finding(Rival, search, rival))
-            break
-    if not np.isnan(search.start.beta).all():
-        return [*found]
-    if not search.mirror.is_conventional(best.beta):
-        return [*found, *_flip(search)]
-    if search.problem.curve.traits.is_easy:
-        return [*found]
-    return [*(found or _reversal(search)), *_mirror_image(search.mirror, best.beta)]
+            return [_finding(Rival, search, rival)]
+    return []
 
 
 def rivals(search: Search, behind: float) -> list[Estimate]:

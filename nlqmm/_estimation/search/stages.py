@@ -15,7 +15,8 @@ from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._estimation.numerics.bounds import holding, is_within, on_bound, with_held
 from nlqmm._estimation.numerics.subsample import thinned
 from nlqmm._estimation.search import wider
-from nlqmm._estimation.search.record import Search, Stage, has_run_off, lead
+from nlqmm._estimation.search.ranking import has_run_off, lead
+from nlqmm._estimation.search.record import Search, Stage
 from nlqmm._estimation.search.rivals import rivals
 from nlqmm._estimation.starts.common import BLIND, STUBBORN
 from nlqmm._typing import Array
@@ -33,10 +34,12 @@ def _is_large(search: Search) -> bool:
 
 
 def _is_given(search: Search) -> bool:
+    """Tell whether the user gave every starting value, and the curve is finite there."""
     return np.array_equal(search.first[0], search.start.beta)
 
 
 def _is_free(search: Search) -> bool:
+    """Tell whether the user gave no starting value at all."""
     return bool(np.isnan(search.start.beta).all())
 
 
@@ -54,24 +57,17 @@ def _has_local_maxima(estimate: Estimate) -> bool:
     return bool(estimate.finding(SeveralPeaks, RoughIntegral))
 
 
-def _is_conventional(search: Search, beta: Array) -> bool:
-    return search.mirror.is_conventional(beta)
-
-
 def _may_have_other_basins(search: Search) -> bool:
-    curve = search.problem.curve
-    if search.leader and (_is_large(search) or curve.traits.is_linear):
+    traits = search.problem.curve.traits
+    if search.leader and (_is_large(search) or traits.is_linear):
         return False
-    if _in_wrong_basin(search) or _is_given(search):
-        return _in_wrong_basin(search)
-    best = search.best
-    if curve.traits.is_costly:
-        return not _is_conventional(search, best.beta)
-    return (
-        not curve.traits.is_easy
-        or _has_local_maxima(best)
-        or not _is_conventional(search, best.beta)
-    )
+    if _in_wrong_basin(search):
+        return True
+    if _is_given(search):
+        return False
+    if not search.mirror.is_conventional(search.best.beta):
+        return True
+    return not traits.is_costly and (not traits.is_easy or _has_local_maxima(search.best))
 
 
 def _may_have_stopped_short(search: Search) -> bool:
@@ -81,13 +77,13 @@ def _may_have_stopped_short(search: Search) -> bool:
     if not best.converged or _has_local_maxima(best):
         return True
     traits = search.problem.curve.traits
-    if traits.is_easy or traits.is_costly or _is_large(search) or _has_kinks(search):
+    if traits.is_easy or traits.is_costly or _is_large(search) or _has_random_kinks(search):
         return False
     # The variances and the clusters' modes were first learnt about the start's curve.
     return not (search.has_plain_summit and search.mirror.similar_curves(best.beta, start))
 
 
-def _has_kinks(search: Search) -> bool:
+def _has_random_kinks(search: Search) -> bool:
     return bool(search.leader and wider.random_kinks(search.problem)) and not _is_large(search)
 
 
@@ -102,7 +98,7 @@ def _can_be_polished(search: Search) -> bool:
 
 def _has_images(search: Search) -> bool:
     easy = search.problem.curve.traits.is_easy
-    return bool(search.leader) and not (easy and _is_conventional(search, search.best.beta))
+    return bool(search.leader) and not (easy and search.mirror.is_conventional(search.best.beta))
 
 
 def _images(search: Search, starts: list[Array]) -> list[Array]:
@@ -124,10 +120,10 @@ def _images(search: Search, starts: list[Array]) -> list[Array]:
 def _oriented(search: Search, starts: list[Array]) -> list[Array]:
     """Replace each start by its preferred image, unless it is known to be that."""
     easy = search.problem.curve.traits.is_easy
+    if _is_given(search) or (easy and not _is_free(search)):
+        return starts
     return [
-        beta
-        if _is_given(search) or (easy and (not _is_free(search) or _is_conventional(search, beta)))
-        else _images(search, [beta])[0]
+        beta if easy and search.mirror.is_conventional(beta) else _images(search, [beta])[0]
         for beta in starts
     ]
 
@@ -145,8 +141,8 @@ def _on_a_subsample(search: Search, stages: tuple[Stage, ...], first: list[Array
 
 def _single_clusters(search: Search) -> list[Array]:
     starts = wider.from_single_clusters(search.mirror)
-    keep_order = search.leader and _is_conventional(search, search.best.beta)
-    usual = [beta for beta in starts[1:] if not keep_order or _is_conventional(search, beta)]
+    keep_order = search.leader and search.mirror.is_conventional(search.best.beta)
+    usual = [beta for beta in starts[1:] if not keep_order or search.mirror.is_conventional(beta)]
     return _images(search, starts[:1]) + usual
 
 
@@ -209,7 +205,7 @@ STAGES: tuple[Stage, ...] = (
     ),
     Stage("without the clusters' effects", _may_have_other_basins, _without_clusters, 6, rounds=3),
     Stage("single clusters", _may_have_other_basins, _single_clusters, most=2),
-    Stage("across kinks", _has_kinks, _across_kinks, rounds=2),
+    Stage("across kinks", _has_random_kinks, _across_kinks, rounds=2),
     Stage("restart", _may_have_stopped_short, _leader, rounds=4),
     Stage("preferred image", lambda s: _is_free(s) and _has_images(s), _preferred_image, margin=-5),
     Stage("polish", _can_be_polished, _leader, rounds=5, margin=0.0, fit=_polished),
