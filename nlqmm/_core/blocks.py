@@ -228,10 +228,11 @@ class Stack(NamedTuple):
     node_ranges: list[slice]
 
 
-def stacks_of(problem: Problem, counts: Indices) -> list[Stack]:
+def stacks_of(problem: Problem, counts: Indices, kinds: Indices | None = None) -> list[Stack]:
     """Lay out a problem for sums over each cluster's rows, at ``counts`` (M,) nodes.
 
-    A count of 0 skips a cluster. If errors are correlated, rows stay together in order of time.
+    A count of 0 skips a cluster, and clusters of different ``kinds`` (M,) are not stacked together.
+    If errors are correlated, rows stay together in order of time.
     """
     sizes, serial = problem.sizes, problem.is_serial
     builder = _Builder.in_sequence(problem)
@@ -240,14 +241,17 @@ def stacks_of(problem: Problem, counts: Indices) -> list[Stack]:
     loops_along_rows = serial or problem.curve.solves_equations
     whole = loops_along_rows or problem.responses is not None
     stacks = []
-    for nodes in np.unique(counts[counts > 0]).tolist():
+    keys = counts if kinds is None else counts + kinds * (counts.max() + 1)
+    for key in np.unique(keys[counts > 0]):
+        alike = np.flatnonzero(keys == key)
+        nodes = int(counts[alike[0]])
         room = max(_CACHE // nodes, 8)
         if serial:
             room = max(room, int(sizes.max()) * max(_SERIAL_WIDTH // nodes, 1))
-        for clusters in _of_like_size(np.flatnonzero(counts == nodes), sizes, room):
+        for clusters in _of_like_size(alike, sizes, room):
             longest = int(sizes[clusters[0]])
             height = longest if whole else min(longest, max(room, _LONGEST))
-            cuts = np.split(np.arange(longest), range(height, longest, height))
+            cuts = (np.arange(at, min(at + height, longest)) for at in range(0, longest, height))
             blocks = [builder.block(clusters, within) for within in cuts]
             if responses:
                 each = tuple(_response_blocks(problem, clusters, responses))

@@ -19,7 +19,7 @@ from nlqmm._core.errors.error_model import ErrorModel
 from nlqmm._core.problem import Problem
 from nlqmm._estimation.numerics.working import Conditional, along, times, transposed
 from nlqmm._estimation.quadrature.integrand import NodeSums, Request, sum_over_nodes
-from nlqmm._estimation.quadrature.nodes import products
+from nlqmm._estimation.quadrature.nodes import Rule, products, rule, shift_from
 from nlqmm._estimation.quadrature.placement import Placement, place_nodes
 from nlqmm._typing import Array, Indices
 
@@ -147,6 +147,8 @@ class Quadrature:
         The rows, laid out for so many.
     variant : int
         Which shift of the lattice gives them.
+    kept_shifts : (M,) array of int, or None
+        In a resample, each cluster's further shift in all the data. So it keeps its nodes.
     """
 
     problem: Problem
@@ -154,6 +156,7 @@ class Quadrature:
     counts: Indices
     stacks: list[Stack]
     variant: int = 0
+    kept_shifts: Indices | None = None
 
     @classmethod
     def about(
@@ -172,20 +175,36 @@ class Quadrature:
     def with_rule(self, counts: Indices, variant: int) -> Self:
         """Return the same placement with other numbers of nodes, or another shift of them."""
         same = np.array_equal(counts, self.counts)
-        stacks = self.stacks if same else stacks_of(self.problem, counts)
+        stacks = self.stacks if same else stacks_of(self.problem, counts, self.kept_shifts)
         return replace(self, counts=counts, stacks=stacks, variant=variant)
 
     def resampled(self, copies: Array) -> Self:
         """Return that of a resample, which takes each unit so many times."""
         problem, units = self.problem.resample(copies), np.flatnonzero(copies)
         placement, counts = self.placement.take(units, problem.weights), self.counts[units]
-        return type(self)(problem, placement, counts, stacks_of(problem, counts), self.variant)
+        shifts = self._shifts[units]
+        stacks = stacks_of(problem, counts, shifts)
+        return type(self)(problem, placement, counts, stacks, self.variant, shifts)
+
+    @cached_property
+    def _shifts(self) -> Indices:
+        if self.kept_shifts is not None:
+            return self.kept_shifts
+        shifts = np.zeros(len(self.counts), int)
+        for stack in self.stacks:
+            shifts[stack.clusters] = shift_from(int(stack.clusters[0]), self.problem.q)
+        return shifts
+
+    @cached_property
+    def _rules(self) -> list[Rule]:
+        q, variants = self.problem.q, self.variant + self._shifts
+        return [rule(q, stack.nodes, int(variants[stack.clusters[0]])) for stack in self.stacks]
 
     def integrate(self, request: Request) -> Integral:
         """Return each cluster's integral."""
 
         def sum_over(node_map: Array) -> NodeSums:
-            return sum_over_nodes(self.problem, self.stacks, self.variant, node_map, request)
+            return sum_over_nodes(self.problem, self.stacks, self._rules, node_map, request)
 
         return Integral.of(request, self.problem.form, self.placement, sum_over)
 

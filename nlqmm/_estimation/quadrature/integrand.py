@@ -9,7 +9,7 @@ import numpy as np
 from nlqmm._core.blocks import Block, Stack, sum_rows
 from nlqmm._core.errors.error_model import ErrorModel
 from nlqmm._core.problem import Problem
-from nlqmm._estimation.quadrature.nodes import Nodes, rule_for
+from nlqmm._estimation.quadrature.nodes import Nodes, Rule
 from nlqmm._typing import Array
 
 
@@ -66,11 +66,12 @@ class NodeSums(NamedTuple):
 
 
 def sum_over_nodes(
-    problem: Problem, stacks: list[Stack], variant: int, node_map: Array, request: Request
+    problem: Problem, stacks: list[Stack], rules: list[Rule], node_map: Array, request: Request
 ) -> NodeSums:
     """Integrate the joint density of y and v over z, where v = node_map·basis(z) and u = Lv.
 
-    ``node_map`` is (M, q, F). Nodes can be kept only if all the clusters have equally many.
+    ``node_map`` is (M, q, F), and each stack has one of the ``rules``. Nodes can be kept only if
+    all the clusters have equally many.
     """
     beta, factor, errors, gradient, keep_nodes = request
     m, q, size = node_map.shape
@@ -83,9 +84,8 @@ def sum_over_nodes(
     shape = (m, stacks[0].nodes)
     kept = Nodes(np.empty((*shape, q)), np.empty(shape)) if keep_nodes else None
 
-    for stack in stacks:
+    for stack, points in zip(stacks, rules, strict=True):
         clusters = stack.clusters
-        points = rule_for(int(clusters[0]), q, stack.nodes, variant)
         v, u = (_product(each[clusters], points.basis) for each in (node_map, effects_map))
         own_beta = beta if beta.ndim == 1 else beta[clusters]
         terms = row_sums(problem, stack, own_beta, u, errors, gradient)

@@ -50,18 +50,19 @@ class _Start(NamedTuple):
 def maximum(problem: Problem, beta: Array, pilot_of: PilotOf, control: Control) -> Maximum:
     """Maximise the marginal likelihood, given a pooled curve's β and the way on to a pilot."""
     if problem.q and (sample := sample_of(problem, beta)).problem is not problem:
-        first, errors = _ascended(sample.problem, beta, pilot_of, control)
+        pilot = _better_pilot(sample.problem, beta, pilot_of)
+        first, errors = checked_maximum(sample.problem, pilot, control, final=False)
         # Only the full ascent can move each cluster's nodes to a higher peak.
         if first.converged and not first.findings:
             start = _start(sample, first, errors)
             whole = _finished(problem.in_single_precision(), first, start, control)
             if whole.estimate.converged:
                 return whole
-    return _ascended(problem, beta, pilot_of, control)
+    return checked_maximum(problem, _better_pilot(problem, beta, pilot_of), control)
 
 
-def _ascended(problem: Problem, beta: Array, pilot_of: PilotOf, control: Control) -> Maximum:
-    """Climb on all of a problem. A learnt density takes many steps, so it takes them on a part."""
+def _better_pilot(problem: Problem, beta: Array, pilot_of: PilotOf) -> Pilot:
+    """Return a pilot. A learnt density takes many steps, so costly data take them on a part."""
     pilot = pilot_of(problem, beta)
     if not pilot.errors.kinked and is_costly(problem, pilot.errors):
         part = thinned(problem, _SHAPE_ROWS, beta).in_single_precision()
@@ -70,7 +71,7 @@ def _ascended(problem: Problem, beta: Array, pilot_of: PilotOf, control: Control
             ascent = Ascent(part, pilot_of(part, beta), count, _SHAPE_ROUNDS)
             ascent.climb(_SHAPE_TOL)
             pilot = replace(pilot, errors=ascent.point.errors)
-    return checked_maximum(problem, pilot, control)
+    return pilot
 
 
 def _start(sample: Subsample, first: Estimate, errors: ErrorModel) -> _Start:

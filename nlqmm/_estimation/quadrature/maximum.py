@@ -30,6 +30,7 @@ _NEARBY = 2e-3  # a gain for each row that changes little but the log-likelihood
 _ROUNDING = 2e-7  # of a row's log density in single precision, with room to spare
 _CLUSTER_ERROR = 0.03  # of one cluster's share of the reported log-likelihood
 _MAX_CHECKS = 8
+_NEAR = 1.0  # a gain that leaves the parameters within about a standard error
 
 
 def require_integrable(problem: Problem, control: Control) -> None:
@@ -54,8 +55,15 @@ def is_costly(problem: Problem, errors: ErrorModel) -> bool:
     return smooth and work_of(problem, node_count(problem)) > _COSTLY_WORK
 
 
-def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Maximum:
-    """Maximise the marginal likelihood from a pilot, until the checks pass."""
+def checked_maximum(
+    problem: Problem, pilot: Pilot, control: Control, *, final: bool = True
+) -> Maximum:
+    """Maximise the marginal likelihood from a pilot, until the checks pass.
+
+    A maximum that is not ``final`` only starts a larger fit. It need be no nearer than its own
+    standard errors, and its log-likelihood stays that of the last nodes.
+    """
+    slight = SLIGHT if final else _NEAR
     count, tol = node_count(problem, _FREE_WORK), 10 * control.tol
     if is_costly(problem, pilot.errors):
         ascent = _rough_ascent(problem, pilot, control)
@@ -66,7 +74,7 @@ def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Maximum
     for _ in range(_MAX_CHECKS):
         settled, peaks = _climb_highest_peaks(ascent, tol)
         promised, counts = _check(ascent, tol)
-        if ascent.exhausted or (settled and promised < SLIGHT):
+        if ascent.exhausted or (settled and promised < slight):
             break
         no_more = control.nodes or np.array_equal(counts, ascent.likelihood.counts)
         if no_more or (not settled and counts.max() > 16 * count):
@@ -78,9 +86,12 @@ def checked_maximum(problem: Problem, pilot: Pilot, control: Control) -> Maximum
         odds = peaks.logs - ascent.point.by_unit[peaks.clusters]
         missed = problem.weights[peaks.clusters] @ np.logaddexp(0, odds)
     findings = (SeveralPeaks(),) if ascent.jumped or missed > 0.2 else ()
-    found, errors = ascent.estimate(settled and promised < SLIGHT, verdict(settled, promised))
-    exact = exact_loss(ascent.likelihood, ascent.point.theta, 4)
-    found = exact.fill(replace(found, findings=findings), problem.unit_weights, missed)
+    message = verdict(settled, promised, slight)
+    found, errors = ascent.estimate(settled and promised < slight, message)
+    found = replace(found, findings=findings)
+    if final:
+        exact = exact_loss(ascent.likelihood, ascent.point.theta, 4)
+        found = exact.fill(found, problem.unit_weights, missed)
     return Maximum(found, errors)
 
 
@@ -106,11 +117,13 @@ def quick_maximum(problem: Problem, pilot: Pilot, control: Control) -> Maximum:
 
     There is no check on fresh nodes, as integration error is slight beside the resamples' spread.
     """
-    ascent = Ascent(problem, pilot, control.nodes or node_count(problem), control.max_iter)
+    coarse = problem.nesting is not None and is_costly(problem, pilot.errors)
+    count = control.nodes or node_count(problem, coarse=coarse)
+    ascent = Ascent(problem, pilot, count, control.max_iter)
     ascent.climb(0.02, FIRST_WIDTH)
     settled = ascent.climb(30 * control.tol)
     if not settled and not control.nodes:
-        ascent.use(4 * ascent.likelihood.counts)
+        ascent.use(_on_lattices(problem, 4 * ascent.likelihood.counts))
         settled = ascent.climb(30 * control.tol)
     return ascent.estimate(
         settled, f"The log-likelihood {'settled' if settled else 'kept rising'}."
@@ -135,11 +148,11 @@ def _check(ascent: Ascent, tol: float) -> tuple[float, Indices]:
     """Return what a step on fresh nodes promises, and node counts that would lower that."""
     coarse, counts, weights = ascent.point, ascent.likelihood.counts, ascent.problem.unit_weights
     ascent.place()
-    likelihood = ascent.likelihood.with_rule(4 * counts, variant=1)
+    likelihood = ascent.likelihood.with_rule(_on_lattices(ascent.problem, 4 * counts), variant=1)
     fine = required(likelihood(coarse.theta))
     promised = possible_gain(ascent.curvature, fine.gradient)
     # The finer gradient is at hand, so a step with it is nearly free accuracy.
-    steps = 2 if promised < 1 else 0
+    steps = 2 if promised < _NEAR else 0
     ascent.point = maximise(likelihood, fine, ascent.curvature, tol=5 * tol, max_steps=steps).point
     ascent.record("check", likelihood)
     errors = fine.scores - coarse.scores
@@ -147,6 +160,11 @@ def _check(ascent: Ascent, tol: float) -> tuple[float, Indices]:
     inaccurate = error_share > 0.5 * np.average(error_share, weights=weights)
     inaccurate &= ascent.problem.counted_units
     return promised, np.minimum(np.where(inaccurate, 4, 1) * counts, _MAX_NODES)
+
+
+def _on_lattices(problem: Problem, counts: Indices) -> Indices:
+    """Raise nested counts to the usual one. A smaller lattice is no better than Gauss's rule."""
+    return np.maximum(counts, node_count(problem)) if problem.nesting else counts
 
 
 class Exact(NamedTuple):
@@ -171,17 +189,24 @@ class Exact(NamedTuple):
 
 
 def exact_loss(likelihood: Likelihood, theta: Array, finer: int) -> Exact:
-    """Integrate with the exact loss, on two fresh rules with ``finer`` times the nodes or more."""
-    likelihood = likelihood.smoothed(0.0)
-    weights, counts = likelihood.problem.unit_weights, finer * likelihood.counts
+    """Integrate with the exact loss, on two fresh rules with ``finer`` times the nodes or more.
+
+    Nested groups have smaller lattices, whose shifts share a bias. So that it shows in the error,
+    their first rule has half the nodes, and only the second gives the result.
+    """
+    likelihood, problem = likelihood.smoothed(0.0), likelihood.problem
+    weights, ratio = problem.unit_weights, 2 if problem.nesting else 1
+    counts = _on_lattices(problem, finer * likelihood.counts // ratio)
     for _ in range(4):
         likelihood = likelihood.with_rule(counts, 2)
         one = required(likelihood(theta, gradient=False))
-        other = required(likelihood.with_rule(counts, 3)(theta, gradient=False))
+        other = required(likelihood.with_rule(ratio * counts, 3)(theta, gradient=False))
         errors = (one.by_unit - other.by_unit) / 2
-        inaccurate = (np.abs(errors) > _CLUSTER_ERROR) & (counts <= _MAX_NODES)
+        inaccurate = (np.abs(errors) > _CLUSTER_ERROR) & (ratio * counts <= _MAX_NODES)
         if weights @ (inaccurate * errors**2) <= 0.1 * weights @ errors**2:
             break
         counts = np.where(inaccurate, 4, 1) * counts
+    if problem.nesting:
+        return Exact(other.by_unit, errors, *other.effects())
     by_unit = np.logaddexp(one.by_unit, other.by_unit) - np.log(2)
     return Exact(by_unit, errors, *np.mean([one.effects(), other.effects()], axis=0))

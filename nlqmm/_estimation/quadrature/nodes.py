@@ -34,6 +34,7 @@ _FEW_NESTED_ROWS = 400  # with one effect at each level, these lose no time on l
 STRIDE = 2**0.5 - 1
 _NEGLIGIBLE = 1e-9  # a node's weight
 _VARIANTS = 4  # callers choose among this many rules of each size
+_SHIFT_EVERY = 256  # clusters
 _FEW_NODES = 24  # fewer are moved to match the moments of those that they stand for
 _MOST_PRODUCTS = 50_000  # that a rule keeps
 
@@ -78,8 +79,6 @@ def node_count(problem: Problem, work: int = 0, *, coarse: bool = False) -> int:
         small = problem.q == 2 and len(problem.y) <= _FEW_NESTED_ROWS
         if coarse and q <= MOST_GAUSS_EFFECTS and not small:
             return gauss_count(q)  # which stands for Gauss's rule at both levels
-        if q == 1 and problem.q > 2:
-            return 8  # the error of so few is like that of the outer integral
     count = (_COARSE_NODES if coarse else _FIRST_NODES)[q]
     while q and not problem.nesting and 2 * count <= min(work / problem.total, 512):
         count *= 2
@@ -123,14 +122,13 @@ def products(q: int) -> list[tuple[int, int]]:
     return [(a, b) for a, b in ((0, 0), (1, 1), (0, 1)) if b < q - 1]
 
 
-def rule_for(cluster: int, q: int, count: int, variant: int) -> Rule:
-    """Return the rule for the clusters from this one on.
+def shift_from(cluster: int, q: int) -> int:
+    """Return what is added to the variant of the rule, for a stack that begins at this cluster.
 
     One rule's small bias would add up over many clusters, where those of shifted rules cancel. In
     many dimensions it is larger, so the shift changes sooner.
     """
-    shift = cluster // 256 % 64 if q <= _FEW_EFFECTS else cluster % 24
-    return rule(q, count, variant + _VARIANTS * shift)
+    return _VARIANTS * (cluster // _SHIFT_EVERY % 64 if q <= _FEW_EFFECTS else cluster % 24)
 
 
 @lru_cache(maxsize=128)

@@ -24,6 +24,7 @@ from nlqmm._estimation.numerics.newton import Point, inverse, inverse_root, maxi
 from nlqmm._estimation.numerics.subsample import Subsample
 from nlqmm._estimation.quadrature.curvature import Curvature, Probe, off_zero, sample_of
 from nlqmm._estimation.quadrature.likelihood import Evaluation, Likelihood, required
+from nlqmm._estimation.quadrature.maximum import is_costly
 from nlqmm._estimation.quadrature.nodes import node_count
 from nlqmm._estimation.quadrature.posterior import affordable, place_at, place_for
 from nlqmm._typing import Array
@@ -64,6 +65,8 @@ class ExpansionPoint(NamedTuple):
     def of(cls, problem: Problem, fit: Fit, errors: ErrorModel, linear: bool) -> Self:
         """Place the nodes. For a ``linear`` bootstrap, large data get their scores on few."""
         estimate, given = fit.estimate.full_model, fit.settings.control.nodes
+        if is_costly(problem, errors):
+            problem = problem.in_single_precision()
         sample = sample_of(problem, estimate.beta)
         large, coarse = sample.problem is not problem, node_count(problem, coarse=True)
         count = given or (coarse if linear and large else None)
@@ -72,6 +75,8 @@ class ExpansionPoint(NamedTuple):
         # A refit corrects its curvature as it goes. One step cannot, so it needs more nodes.
         if linear:
             count = node_count(problem, coarse=not errors.kinked)
+        elif _is_costly_nested(problem, errors):
+            count = coarse
         else:
             count = max(coarse // 3, min(coarse, 13))
         if large:
@@ -117,12 +122,13 @@ class Expansion:
         self._at_origin = at if linear else required(self.coarse(origin))
 
     def _coarsened(self, fine: Likelihood) -> Likelihood:
-        """Return the smallest lattice that steps as the fine one does, at a typical replicate."""
-        problem = fine.problem
-        if self.layout.errors.kinked:  # on few nodes its kinks would hold the refits back
-            return fine.with_rule(node_count(problem))
-        cov = self._root @ self._root.T
-        resamples = np.random.default_rng(0).poisson(size=(3, problem.n_units))
+        """Return the smallest rule that steps as the fine one does, at a typical replicate."""
+        problem, errors = fine.problem, self.layout.errors
+        *fewer, most = _ladder(problem, errors)
+        if not fewer:
+            return fine.with_rule(most)
+        cov, tries = self._root @ self._root.T, 1 if _is_costly_nested(problem, errors) else 3
+        resamples = np.random.default_rng(0).poisson(size=(tries, problem.n_units))
         seen = [(counts, point) for counts in resamples if (point := fine(self.one_step(counts)))]
         variances = ((self._scores @ cov) ** 2).sum(axis=0)
 
@@ -133,13 +139,10 @@ class Expansion:
             step = counts * point.weights @ (other.scores - point.scores) @ cov
             return float(np.sqrt(np.mean(step**2 / variances)))
 
-        # Beyond the usual coarse rule, nodes are added only while they cost little.
-        usual = node_count(problem, coarse=True)
-        most = np.clip(_CHEAP_PAIRS // len(problem.y), usual, 2 * usual)
-        for coarse in (fine.with_rule(k) for k in _LATTICES if usual / 3 <= k <= most):
+        for coarse in map(fine.with_rule, fewer):
             if seen and np.median([error(coarse, *each) for each in seen]) < _NODE_ERROR:
-                break
-        return coarse
+                return coarse
+        return fine.with_rule(most)
 
     def one_step(self, counts: Array) -> Array:
         """Return θ after one Newton step on the resampled scores."""
@@ -181,3 +184,19 @@ class Expansion:
             new = replace(fitted, beta=beta, effects=point.effects()[0], errors=learnt)
             require_determined(sample, new, fitted, self._fit.settings.tau)
         return theta, likelihood
+
+
+def _is_costly_nested(problem: Problem, errors: ErrorModel) -> bool:
+    return problem.nesting is not None and is_costly(problem, errors)
+
+
+def _ladder(problem: Problem, errors: ErrorModel) -> list[int]:
+    """Return the numbers of nodes that a refit may use, from the fewest."""
+    usual, coarse = node_count(problem), node_count(problem, coarse=True)
+    if _is_costly_nested(problem, errors):
+        return [coarse, usual]
+    if errors.kinked:  # on few nodes its kinks would hold the refits back
+        return [usual]
+    # Beyond the coarse rule, nodes are added only while they cost little.
+    most = np.clip(_CHEAP_PAIRS // len(problem.y), coarse, 2 * coarse)
+    return [count for count in _LATTICES if coarse / 3 <= count <= most]
