@@ -17,7 +17,7 @@ _BINS = 4
 _EVEN = 1.3  # a ratio of scatters that is called about constant
 _SKEWED = 1.25  # a ratio of the reaches of the two tails that is worth a word
 _LIGHT, _HEAVY = 3.6, 4.5  # the same, for their sum in SDs, which is 3.92 for normal errors
-_CLEAR = 2.0  # standard errors
+_CLEAR = 2.5  # standard errors, which a bootstrap of few clusters makes somewhat too small
 
 
 def error_table(result: FitView, response: ResponseFit) -> CellTable:

@@ -2,7 +2,8 @@
 
     python tests/benchmarks/responses.py [data sets] [subjects]
 
-Each line is one data set. "Early" and "late" are the halves of the range of log time.
+Each data set gets a line of CSV as soon as it is done, and a summary follows. "Early" and "late"
+are the halves of the range of log time.
 """
 
 import sys
@@ -45,7 +46,8 @@ def main(count=5, subjects=200):
     lines = []
     for seed in range(int(count)):
         lines.append(one(seed, int(subjects)))
-        print(seed, np.round(list(lines[-1].values()), 3).tolist(), flush=True)
+        line = pd.DataFrame(lines[-1], pd.Index([seed], name="seed")).round(3)
+        print(line.to_csv(header=not seed), end="", flush=True)
     print(pd.DataFrame(lines).agg(["mean", "min", "max"]).T.round(3))
 
 

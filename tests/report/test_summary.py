@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from reporting import (
     LABELS,
@@ -243,3 +244,13 @@ def test_a_bad_alpha_is_refused_before_the_bootstrap():
     with pytest.raises(nlqmm.SpecificationError, match="alpha"):
         res.summary(alpha=95)
     assert res.boot is None
+
+
+@pytest.mark.parametrize(
+    ("clusters", "words"), [(8, "not clearly skewed"), (100, "skewed to the right")]
+)
+def test_errors_are_called_skewed_only_on_enough_evidence(clusters, words):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(clusters), 4)
+    data = pd.DataFrame({"g": g, "y": rng.gamma(4, size=len(g)) + rng.normal(size=clusters)[g]})
+    fit = nlqmm.lqmm("y ~ 1", data, group="g", method="calibrated").bootstrap(30, linear=True)
+    assert f"The errors are {words}," in str(fit.summary())

@@ -131,7 +131,7 @@ class SamplingDistribution:
             if self.on_bound is not None:
                 used = np.abs(matrix) > 0
                 held = used.any(axis=1) & ~used[:, ~self.on_bound].any(axis=1)
-                found = replace(found, on_bound=held)
+                found = replace(found, on_bound=np.asarray(held))
             if unseen is not None:
                 moved = unseen @ matrix.T
                 least = 1e-6 * np.abs(unseen) @ np.abs(matrix.T)

@@ -110,7 +110,7 @@ def points(
     size, opacity = (6, 0.3) if many else (14, 0.6)
     style["rasterized"], seen = many, sides == 0
     pale = (faint & seen)[seen]
-    alpha = np.where(pale, opacity / 3.5, opacity) if pale.any() else opacity
+    alpha: Any = np.where(pale, opacity / 3.5, opacity) if pale.any() else opacity
     ax.scatter(x[seen], y[seen], s=size, color=colour, alpha=alpha, linewidths=0, **style)
     for side, (marker, _) in CENSORED.items():
         if (at := sides == side).any():

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from nlqmm._core.problem import members
+from nlqmm._curves.timeline import TIE
 from nlqmm._design.dosing.doses import Dosed, Doses
 from nlqmm._design.dosing.events import Events
 from nlqmm._design.dosing.table import INFUSION, loose_numbers, without_dots
-from nlqmm._design.dosing.times import TIE
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import SpecificationError
 from nlqmm._formula.parser import source_column
