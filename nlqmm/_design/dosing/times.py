@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nlqmm._curves.timeline import TIE as TIE
 from nlqmm._design.dosing.table import EventTable
 from nlqmm._errors import DataError
 from nlqmm._typing import Array, Indices
