@@ -41,8 +41,8 @@ class Structure:
         return used + used.T > 0
 
     def factor(self, xi: Array) -> Array:
-        """Return L (q, q)."""
-        return self.basis.T.dot(xi).T
+        """Return L (q, q), or one for each row of ξ (M, m)."""
+        return self.basis.T.dot(xi.T).T
 
     def chain(self, gradient: Array) -> Array:
         """Turn gradients in L (..., q, q) into those in ξ (..., m)."""

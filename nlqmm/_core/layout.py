@@ -108,5 +108,6 @@ class Layout:
         return np.concatenate([beta, xi, eta], axis=-1)
 
     def split(self, theta: Array) -> tuple[Array, Array, ErrorModel]:
-        """Return β, the factor L of Σ, and the error model at θ."""
-        return theta[self.beta], self.form.factor(theta[self.xi]), self.errors.at(theta[self.eta])
+        """Return β, Σ's factor L and the error model, at θ (d,) or at each cluster's (M, d)."""
+        factor = self.form.factor(theta[..., self.xi])
+        return theta[..., self.beta], factor, self.errors.at(theta[..., self.eta])

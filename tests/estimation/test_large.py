@@ -1,5 +1,7 @@
 """Fits that start from a sample of the clusters equal those that use them all throughout."""
 
+import re
+
 import numpy as np
 import pytest
 from designs import Design
@@ -56,5 +58,8 @@ def test_the_number_of_threads_changes_nothing(monkeypatch):
 def test_a_long_fit_shows_its_progress_in_a_terminal(seconds, shown, monkeypatch, capsys):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", seconds)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    nlqmm.fit(data=DATA[:200], **DESIGN.model())
-    assert ("Fitting" in capsys.readouterr().err) == shown
+    monkeypatch.setitem(progress._PARTS_BAR, "mininterval", 0)
+    result = nlqmm.fit(data=DATA[:200], **DESIGN.model())
+    assert bool(re.search(r"Fitting: +80%.*check.* s left", capsys.readouterr().err)) == shown
+    result.bootstrap(linear=True)
+    assert bool(re.search("Preparing the bootstrap.* s left", capsys.readouterr().err)) == shown

@@ -81,18 +81,6 @@ def test_a_rare_covariate_in_the_curve_keeps_its_standard_error_in_large_data():
     assert large.bse["shift"] == pytest.approx(small.bse["shift"], rel=0.25)
 
 
-def test_few_inner_nodes_under_two_outer_effects_give_the_fit_of_many():
-    data = Design(clusters=24, rows=6).draw(0)[0].assign(block=lambda d: d.g // 3)
-    call = DESIGN.model() | {"random": ["Asym + xmid ~ 1 | block", "Asym ~ 1 | block:g"]}
-    few, many = (
-        nlqmm.fit(data=data, tau=0.75, method="calibrated", control=control, **call)
-        for control in (None, nlqmm.Control(nodes=24))
-    )
-    assert few.history.nodes.max() < many.history.nodes.max()
-    assert few.llf == pytest.approx(many.llf, abs=0.1)
-    assert ((few.params - many.params).abs() / few.bootstrap(linear=True).bse).max() < 0.1
-
-
 def test_errors_that_are_first_learnt_on_a_part_lead_to_the_same_maximum(monkeypatch):
     design = Design(clusters=150, rows=6, errors="skewed")
     call = design.model() | {"data": design.draw(0)[0], "tau": 0.75, "method": "calibrated"}

@@ -71,7 +71,10 @@ class RowScores(NamedTuple):
 
 @dataclass(frozen=True)
 class Shape:
-    """The distribution of e, given ε, δ and π."""
+    """The distribution of e, given ε, δ and π.
+
+    For the errors (c, n, K) of a block, each of those may be the clusters' own, (c, 1, 1).
+    """
 
     skewness: float
     delta: float
@@ -80,7 +83,9 @@ class Shape:
     @cached_property
     def _median(self) -> tuple[float, float]:
         """t₀ and √(1 + t₀²)."""
-        return math.sinh(self.skewness / self.delta), math.cosh(self.skewness / self.delta)
+        ratio = self.skewness / self.delta
+        library = math if isinstance(ratio, float) else np  # numpy's floats would set the precision
+        return library.sinh(ratio), library.cosh(ratio)
 
     def at(self, e: Array) -> Errors:
         """Return errors with all that is computed from them."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit, log_ndtr
@@ -49,6 +49,9 @@ class LearntErrors:
     η is log σ, and then ε, log δ, logit π, logit ρ (if the scale follows the curve), γ, and the
     parameters of any serial process. Each of those is its centre plus reach·tanh(η/reach), so that
     tied responses cannot send it to infinity.
+
+    η is (t,). In a batch of resamples it is each cluster's own, (M, t), and then only `constant`
+    and the methods that take a block can be used.
     """
 
     parameters: Array
@@ -77,29 +80,42 @@ class LearntErrors:
     @cached_property
     def _values(self) -> tuple[Array, Array]:
         """The values after log σ, and the slope of each value in its η."""
-        bent = np.tanh(self.parameters[1:] / self.reach)
-        return self.centres + self.reach * bent, np.append(1.0, 1 - bent * bent)
+        bent = np.tanh(self.parameters[..., 1:] / self.reach)
+        slopes = np.ones(self.parameters.shape)
+        slopes[..., 1:] -= bent * bent
+        return self.centres + self.reach * bent, slopes
+
+    def _number(self, value: Array) -> Any:
+        """Return a float, or clusters' own values as (c, 1, 1), in the precision of η."""
+        return value.astype(self.parameters.dtype)[:, None, None] if value.ndim else float(value)
 
     @cached_property
     def scale(self) -> float:
         """σ."""
-        return float(np.exp(self.parameters[0]))
+        scale: float = self._number(np.exp(self.parameters[..., 0]))
+        return scale
 
     @cached_property
     def shape(self) -> Shape:
         """The distribution of e."""
-        skewness, log_delta, outliers = self._values[0][:3]
-        return Shape(float(skewness), math.exp(log_delta), float(expit(outliers)))
+        skewness, log_delta, outliers = self._values[0].T[:3]
+        return Shape(*map(self._number, (skewness, np.exp(log_delta), expit(outliers))))
 
     @cached_property
     def proportional(self) -> float:
         """ρ: the share of the variance at the typical height that is proportional to f²."""
-        return 0.0 if self.height is None else float(expit(self._values[0][3]))
+        return 0.0 if self.height is None else self._number(expit(self._values[0][..., 3]))
 
     @property
     def gamma(self) -> Array:
         """γ."""
-        return self._values[0][3 if self.height is None else 4 : self._serial]
+        return self._values[0][..., 3 if self.height is None else 4 : self._serial]
+
+    def _in_block(self, block: Block, dtype: Precision = np.float64) -> Self:
+        """Return the errors of a block's clusters."""
+        if self.parameters.ndim == 1:
+            return self
+        return self.at(self.parameters[block.clusters].astype(dtype))
 
     @property
     def _serial(self) -> int:
@@ -149,29 +165,32 @@ class LearntErrors:
         z = self.parameters[1:] / self.sds
         return 0.5 * float(z @ z), np.append(0.0, z / self.sds)
 
-    def _variances(self, scatter: Scatter, rows: Indices | slice) -> tuple[Array, Array, Array]:
-        """Return Z, and the A and B of s² = σ²(A + B·f²), at some rows."""
-        columns = scatter.columns[rows]
-        size = np.exp(2 * (columns @ self.gamma)) * scatter.taper[rows] ** 2
-        tied = scatter.tied[rows]
-        size[tied] *= (_TIED_SCALE * (self.height or 1.0) / self.scale) ** 2
-        share = np.where(tied, 0.0, self.proportional)
+    def variances(self, scatter: Scatter, rows: Indices | slice) -> tuple[Array, Array, Array]:
+        """Return Z, and the A and B of s² = σ²(A + B·f²), at some rows; A and B as columns."""
+        columns, tied = scatter.columns[rows], scatter.tied[rows, None]
+        size = np.exp(2 * (columns @ self.gamma[..., None])) * scatter.taper[rows, None] ** 2
+        share: Array | float = self.proportional
+        if tied.any():
+            size *= np.where(tied, (_TIED_SCALE * (self.height or 1.0) / self.scale) ** 2, 1.0)
+            share = np.where(tied, 0.0, share)
         return columns, size * (1 - share), size * share / (self.height or 1.0) ** 2
 
     def sd(self, rows: Rows, fitted: Array) -> Array:
         """Return s at a curve (N,) or (N, K). For normal errors it is their SD."""
-        _, a, b = self._variances(scatter_of(rows), slice(None))
-        return self.scale * np.sqrt(a + b * fitted.T**2).T
+        _, a, b = self.variances(scatter_of(rows), slice(None))
+        return self.scale * np.sqrt(a[:, 0] + b[:, 0] * fitted.T**2).T
 
     def block_sd(self, rows: Rows, block: Block, fitted: Array) -> Array:
         """Return s at a block's curve (c, n, K)."""
-        _, *parts = self._variances(scatter_of(rows), block.rows)
-        a, b = (np.asarray(part, order=block.memory)[..., None] for part in parts)
-        return self.scale * np.sqrt(a + b * fitted**2)
+        own = self._in_block(block)
+        _, *parts = own.variances(scatter_of(rows), block.rows)
+        a, b = (np.asarray(part * own.scale**2, order=block.memory) for part in parts)
+        return np.sqrt(a + b * fitted**2)
 
     def constant(self, problem: Problem) -> tuple[Array, Array]:
         """Return nothing, as all of the density is in the loss."""
-        return np.zeros(len(problem.sizes)), np.zeros((len(problem.sizes), len(self.parameters)))
+        m = len(problem.sizes)
+        return np.zeros(m), np.zeros((m, self.parameters.shape[-1]))
 
     def loss(self, problem: Problem, block: Block, fitted: Array) -> Array:
         """Return minus the log-likelihood of the rows."""
@@ -184,19 +203,21 @@ class LearntErrors:
     def _evaluate(
         self, problem: Problem, block: Block, fitted: Array, *, slopes: bool
     ) -> tuple[list[Array], Array]:
-        sums, psi = self._in_precision(problem.precision, problem, block, fitted, slopes)
-        if problem.precision is not np.float64 and not np.isfinite(sums.sum()):
-            # A wild row or an extreme unit can leave the range of single precision.
-            sums, psi = self._in_precision(np.float64, problem, block, fitted, slopes)
+        # A wild row or an extreme unit can leave the range of single precision.
+        for dtype in (problem.precision, np.float64):
+            own = self._in_block(block, dtype)
+            sums, psi = own.sums_in(dtype, problem, block, fitted, slopes)
+            if dtype is np.float64 or np.isfinite(sums.sum()):
+                break
         return [sums], psi
 
-    def _in_precision(
+    def sums_in(
         self, dtype: Precision, problem: Problem, block: Block, fitted: Array, slopes: bool
     ) -> tuple[Array, Array]:
-        """Return the joined sums of `scores`, or only the loss; and the scores in the curve."""
+        """Return, in some precision, the joined sums of `scores` or only the loss; and ψ."""
         scatter = scatter_of(problem)
-        columns, *parts = self._variances(scatter, block.rows)
-        a, b = (np.asarray(part[..., None] * self.scale**2, dtype) for part in parts)
+        columns, *parts = self.variances(scatter, block.rows)
+        a, b = (np.asarray(part * self.scale**2, dtype) for part in parts)
         if self.height is None:
             inverse = np.sqrt(1 / a)
         else:
@@ -218,7 +239,7 @@ class LearntErrors:
             sums.append(0.5 * (dot_rows(carried, curve) - self.proportional * by_sigma))
         sums += [columns.astype(dtype, copy=False).swapaxes(1, 2) @ by_scale, *serial]
         joined = np.concatenate(sums, axis=1)
-        joined[:, 1:] *= self._values[1][:, None]
+        joined[:, 1:] *= self._values[1][..., None]
         return joined, psi.astype(float, copy=False)
 
     def innovations(self, problem: Problem, fitted: Array, values: Array) -> Array:
@@ -269,11 +290,12 @@ class LearntErrors:
     def information(self, problem: Problem, fitted: Array, spare: float) -> Array:
         """Return the rows' expected information, with the penalty's curvature."""
         scatter, each = scatter_of(problem), self.shape.information
-        columns, a, b = self._variances(scatter, slice(None))
+        columns, a, b = self.variances(scatter, slice(None))
         by_log_scale = [1.0 * ~scatter.tied[:, None], np.zeros((len(a), 3)), columns]
         if self.height is not None:
-            part = b * fitted**2 / (a + b * fitted**2) - self.proportional * ~scatter.tied
-            by_log_scale.insert(2, 0.5 * part[:, None])
+            growing = b * fitted[:, None] ** 2
+            part = growing / (a + growing) - self.proportional * ~scatter.tied[:, None]
+            by_log_scale.insert(2, 0.5 * part)
         if chain := self._chain(problem):
             by_log_scale.append(chain.by_log_sd)
         design, weights = np.hstack(by_log_scale), problem.row_weights * (spare / problem.total)

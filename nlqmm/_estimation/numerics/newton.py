@@ -1,8 +1,8 @@
 """A damped quasi-Newton maximiser that is independent of the parameters' units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
@@ -96,6 +96,29 @@ def maximise(
     The objective returns None where it cannot be computed. No step is longer than one that the
     first curvature expects to gain ``reach``.
     """
+
+    def at_once(theta: Array) -> Generator[None, None, P | None]:
+        yield from ()
+        return objective(theta)
+
+    steps = climbing(at_once, point, curvature, tol, max_steps, damping, reach)
+    try:
+        next(steps)
+    except StopIteration as end:
+        run: Climb[P] = end.value
+    return run
+
+
+def climbing(
+    ask: Callable[[Array], Generator[Any, Any, P | None]],
+    point: P,
+    curvature: Array,
+    tol: float,
+    max_steps: int,
+    damping: float = 0.0,
+    reach: float = np.inf,
+) -> Generator[Any, Any, Climb[P]]:
+    """Do the work of `maximise` with an objective that may pause, to wait for other climbs."""
     first, full = curvature, newton_step(curvature, point.gradient)
     for _ in range(max_steps):
         if abs(full @ point.gradient) < 2 * tol:
@@ -103,7 +126,7 @@ def maximise(
         step = newton_step(curvature, point.gradient, damping) if damping else full
         step = step / max(1, np.sqrt(0.5 * step @ first @ step / reach))
         promised = step @ point.gradient - 0.5 * step @ curvature @ step
-        trial = objective(point.theta + step)
+        trial = yield from ask(point.theta + step)
         ratio = -np.inf if trial is None else (trial.value - point.value) / promised
         # A wild step says nothing about the curvature here.
         if trial is not None and ratio > -10:
@@ -133,6 +156,7 @@ def bfgs(curvature: Array, step: Array, change: Array) -> Array:
         share = 0.8 * expected / (expected - seen)
         change = share * change + (1 - share) * pushed
         seen = 0.2 * expected
-    updated = curvature + np.outer(change, change / seen) - np.outer(pushed, pushed / expected)
+    learnt, forgotten = change[:, None] * (change / seen), pushed[:, None] * (pushed / expected)
+    updated = curvature + learnt - forgotten
     # On a plateau the subtraction can lose every digit, and leave a negative curvature.
     return updated if (updated.diagonal() >= 0).all() else curvature

@@ -23,6 +23,11 @@ def along(matrices: Array, step: Array) -> Array:
     return matrices @ step if step.ndim == 1 else times(matrices, step)
 
 
+def row_times(vectors: Array, matrix: Array) -> Array:
+    """Multiply each row of (M, a) by one matrix (a, b), or by its own (M, a, b)."""
+    return vectors @ matrix if matrix.ndim == 2 else np.einsum("ma,mab->mb", vectors, matrix)
+
+
 def transposed(matrices: Array) -> Array:
     """Transpose each matrix of (M, a, b)."""
     return matrices.swapaxes(-1, -2)
@@ -104,9 +109,9 @@ class Working:
         return cls(problem.weights, a, b, fixed[:-1], sums[:, :, -1] + times(a, u), score_beta)
 
     def given(self, factor: Array) -> "Conditional":
-        """Combine with the prior u ~ N(0, LLᵀ)."""
+        """Combine with the prior u ~ N(0, LLᵀ). L is (q, q), or each cluster's (M, q, q)."""
         loaded = self.a @ factor
-        root = _inverse_root(factor.T @ loaded)
+        root = _inverse_root(transposed(factor) @ loaded)
         return Conditional(self, factor, loaded, root, root @ transposed(root))
 
     def unit_variances(self) -> Array:
@@ -156,7 +161,7 @@ class Conditional:
             if step is None
             else self.working.score_u - along(self.working.b, step)
         )
-        return times(self.cov, score_u @ self.factor)
+        return times(self.cov, row_times(score_u, self.factor))
 
     def carry(self, v: Array, u: Array) -> Array:
         """Re-express effects u = L₀v for this L, holding u wherever the data determine it."""

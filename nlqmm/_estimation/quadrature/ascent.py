@@ -9,7 +9,7 @@ import numpy as np
 from nlqmm._core.errors.error_model import ErrorModel
 from nlqmm._core.layout import Layout
 from nlqmm._core.problem import Problem
-from nlqmm._core.progress import report
+from nlqmm._core.progress import Settling, report
 from nlqmm._core.records import Estimate, Step
 from nlqmm._estimation.numerics.newton import maximise, possible_gain
 from nlqmm._estimation.quadrature.likelihood import Evaluation, Likelihood, required
@@ -21,6 +21,8 @@ WIDTH = 0.2  # the loss's smoothing, in units of σ
 # loss leads every start to the same one.
 FIRST_WIDTH = 2.0
 SLIGHT = 0.05  # a gain in log-likelihood that is not worth more work
+# The name of a climb at each width, and the usual shares of an ascent's time at its two ends.
+_STAGES = {FIRST_WIDTH: ("rough climb", (0.1, 0.5)), WIDTH: ("climb", (0.5, 0.6))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,8 @@ class Ascent:
     ) -> None:
         self.problem, self._max_rounds, self._nearby = problem, max_rounds, nearby
         self._history = [Step("pilot", pilot.loglik, pilot.errors.scale)]
-        self._damping, self.jumped = 0.0, False
+        self._damping, self.jumped, self._done = 0.0, False, 0.0
+        report("pilot")
         layout = Layout(problem.p, problem.form, pilot.errors.smoothed(WIDTH))
         theta = layout.join(pilot.beta, pilot.xi, pilot.errors.parameters)
         wider = 1.3 * pilot.cov  # the pilot's normal approximation is narrower than the integrand
@@ -93,14 +96,16 @@ class Ascent:
         self.likelihood = _placed(self.problem, old.layout, theta, old.counts, mean, cov)
         self.point, self.jumped = required(self.likelihood(theta)), True
 
-    def record(self, stage: str, likelihood: Likelihood) -> None:
-        """Add the current point to the history."""
-        report(stage)
+    def record(self, stage: str, likelihood: Likelihood, done: float) -> None:
+        """Add the current point to the history, and report the share of the work that is done."""
+        self._done = max(self._done, done)
+        report(stage, self._done)
         self._history.append(step_at(stage, self.point, int(likelihood.counts.max())))
 
     def climb(self, tol: float, width: float = WIDTH) -> bool:
         """Maximise with the present numbers of nodes, and return whether that settled."""
         gained, best, stale_rounds, nearby = 0.0, -np.inf, 0, self._nearby
+        settling = Settling(tol)
         while not self.exhausted:
             self.place()
             if gained > nearby:  # what BFGS learnt so far away no longer applies
@@ -119,7 +124,8 @@ class Ascent:
             )
             self.point, self.curvature = run.point, run.curvature
             self._damping, gained = min(run.damping, 100.0), run.point.value - first.value
-            self.record("climb" if width == WIDTH else "rough climb", likelihood)
+            stage, (begins, ends) = _STAGES[width]
+            self.record(stage, likelihood, begins + (ends - begins) * settling.done(run.remaining))
             if gained < 0.5 * nearby and run.remaining < tol:
                 return True
             # Each new placement changes the sum a little. Gains of that size lead nowhere.

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nlqmm._core.problem import Problem
+from nlqmm._core.progress import report
 from nlqmm._estimation.numerics.newton import inverse_root
 from nlqmm._estimation.numerics.subsample import Subsample, subsample
 from nlqmm._estimation.quadrature.likelihood import Evaluation, Likelihood, required
@@ -17,6 +18,7 @@ Probe = Callable[[Evaluation], Array]
 _SAMPLE_ROWS = 15_000
 _FEWEST_UNITS = 500
 _SPREADS = (0.1, 9.0)  # the least and most that is averaged over, in the working model's variances
+_AFTER_CURVATURE = 4  # the work that follows it, in its own steps, for the progress bar
 _FLATTEST = 0.02  # of the working model's curvature
 
 
@@ -66,7 +68,8 @@ class Curvature(NamedTuple):
         steps = root @ cubature(usual if spread is None else back @ spread @ back.T)
         keep = affordable(likelihood.problem) if probe else 0
         columns, changes = [], []
-        for step in steps.T:
+        for number, step in enumerate(steps.T):
+            report("curvature", number / (len(root) + _AFTER_CURVATURE))
             for _ in range(4):
                 if all(ends := [likelihood(theta + side * step, keep=keep) for side in (-1, 1)]):
                     break

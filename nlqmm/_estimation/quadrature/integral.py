@@ -5,7 +5,7 @@ where the integrand is as the parameters move. While their placement is frozen, 
 is a smooth function of the parameters.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -17,7 +17,7 @@ from nlqmm._core.blocks import Stack, stacks_of
 from nlqmm._core.covariance import Structure
 from nlqmm._core.errors.error_model import ErrorModel
 from nlqmm._core.problem import Problem
-from nlqmm._estimation.numerics.working import Conditional, along, times, transposed
+from nlqmm._estimation.numerics.working import Conditional, along, row_times, times, transposed
 from nlqmm._estimation.quadrature.integrand import NodeSums, Request, sum_over_nodes
 from nlqmm._estimation.quadrature.nodes import Rule, products, rule, shift_from
 from nlqmm._estimation.quadrature.placement import Placement, place_nodes
@@ -72,11 +72,11 @@ class Integral:
         place, given, means = self.placement, self.conditional, self.sums.slopes
         assert means is not None, "the gradient was not requested"
         working, factor, root = given.working, given.factor, given.root
-        eye = np.eye(len(factor))
+        eye = np.eye(factor.shape[-1])
         step = self.request.beta - place.beta
         # The log integrand's slope in v, times the basis. With exact integrals the terms made from
         # it would vanish; here they cancel most of the noise in the direct terms.
-        slope = factor.T @ means.effects + means.prior
+        slope = transposed(factor) @ means.effects + means.prior
         by_root = place.local @ transposed(slope) @ root + eye
         by_mean = times(given.cov, slope[:, :, 0])
         by_precision = root @ (by_root * (np.tri(len(eye)) - eye / 2)) @ transposed(root)
@@ -86,7 +86,7 @@ class Integral:
             + (working.score_u - along(working.b, step))[:, :, None] * by_mean[:, None]
             - given.loaded @ (by_precision + transposed(by_precision))
         )
-        by_beta = means.beta - times(transposed(working.b), by_mean @ factor.T)
+        by_beta = means.beta - times(transposed(working.b), row_times(by_mean, transposed(factor)))
         return np.concatenate([by_beta, self.form.chain(by_factor), means.eta], axis=1)
 
     def without_nodes(self) -> Self:
@@ -166,6 +166,15 @@ class Quadrature:
         placement = place_nodes(problem, at.beta, at.factor, at.errors, mean, cov)
         return cls(problem, placement, counts, stacks_of(problem, counts))
 
+    @classmethod
+    def joined(cls, problem: Problem, parts: Sequence["Quadrature"]) -> "Quadrature":
+        """Return that of a problem which has the clusters of some parts, one after another."""
+        placement = Placement.joined([part.placement for part in parts])
+        counts = np.concatenate([part.counts for part in parts])
+        shifts = np.concatenate([part.shifts for part in parts])
+        stacks = stacks_of(problem, counts, shifts)
+        return cls(problem, placement, counts, stacks, parts[0].variant, shifts)
+
     def following(self, seen: Integral) -> Self:
         """Move the nodes onto the integrand that an integral saw."""
         beta, factor, errors = seen.request[:3]
@@ -182,12 +191,13 @@ class Quadrature:
         """Return that of a resample, which takes each unit so many times."""
         problem, units = self.problem.resample(copies), np.flatnonzero(copies)
         placement, counts = self.placement.take(units, problem.weights), self.counts[units]
-        shifts = self._shifts[units]
+        shifts = self.shifts[units]
         stacks = stacks_of(problem, counts, shifts)
         return type(self)(problem, placement, counts, stacks, self.variant, shifts)
 
     @cached_property
-    def _shifts(self) -> Indices:
+    def shifts(self) -> Indices:
+        """What is added to the variant of each cluster's rule, (M,)."""
         if self.kept_shifts is not None:
             return self.kept_shifts
         shifts = np.zeros(len(self.counts), int)
@@ -197,7 +207,7 @@ class Quadrature:
 
     @cached_property
     def _rules(self) -> list[Rule]:
-        q, variants = self.problem.q, self.variant + self._shifts
+        q, variants = self.problem.q, self.variant + self.shifts
         return [rule(q, stack.nodes, int(variants[stack.clusters[0]])) for stack in self.stacks]
 
     def integrate(self, request: Request) -> Integral:

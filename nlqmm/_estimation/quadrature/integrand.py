@@ -16,7 +16,7 @@ from nlqmm._typing import Array
 class Request(NamedTuple):
     """The β, L and errors at which to integrate, and what is wanted besides the integrals.
 
-    β is (p,), or (M, p) if each cluster has its own.
+    Each cluster may have its own: β is then (M, p), L is (M, q, q), and the errors' η is (M, t).
     """
 
     beta: Array

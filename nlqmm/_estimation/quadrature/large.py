@@ -33,6 +33,7 @@ from nlqmm._typing import Array
 PilotOf = Callable[[Problem, Array], Pilot]
 
 _SHAPE_ROWS, _SHAPE_ROUNDS, _SHAPE_TOL = 1500, 30, 0.1  # for a first look at the errors
+_USUAL_STAGES = 4  # three rounds of steps, and the last integral
 _NEAR = 3.0  # a gain that one Newton step takes nearly all of
 _FLOOR = 0.3  # of the curvature that the working model expects
 _CONFIRMED = 0.25  # a gain on fresh nodes that the step which follows leaves nothing of
@@ -88,6 +89,7 @@ def _start(sample: Subsample, first: Estimate, errors: ErrorModel) -> _Start:
 
 def _finished(problem: Problem, first: Estimate, start: _Start, control: Control) -> Maximum:
     """Take Newton steps on all the clusters, on ever finer nodes, from a sample's estimate."""
+    report("all clusters")
     layout, theta, learnt = start.layout, start.theta, start.curvature
     history = [step._replace(stage=f"{step.stage} of a sample") for step in first.history]
     beta, factor, errors = layout.split(theta)
@@ -111,7 +113,7 @@ def _finished(problem: Problem, first: Estimate, start: _Start, control: Control
         if stage or errors.kinked:  # a long step in a density's shape must be checked
             theta = point.theta + newton_step(curvature, point.gradient)
         history.append(step_at("Newton", point, nodes))
-        report("all clusters")
+        report("all clusters", (stage + 1) / max(stage + 2, _USUAL_STAGES))
         if stage > 1 and promised < _CONFIRMED:
             break
         # A step corrects the sample's curvature, if it is long beside the rules' errors.

@@ -208,7 +208,7 @@ class Likelihood:
         if len(found) < len(self.parts):
             return None
         integrals, kept = zip(*found, strict=True)
-        nodes = Nodes(*map(np.concatenate, zip(*kept, strict=True))) if keep else None
+        nodes = Nodes.joined([each for each in kept if each]) if keep else None
         point = Evaluation(theta, self.layout, self.problem, list(integrals), nodes)
         return point if np.isfinite(point.value) else None
 

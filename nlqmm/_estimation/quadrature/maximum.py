@@ -154,7 +154,7 @@ def _check(ascent: Ascent, tol: float) -> tuple[float, Indices]:
     # The finer gradient is at hand, so a step with it is nearly free accuracy.
     steps = 2 if promised < _NEAR else 0
     ascent.point = maximise(likelihood, fine, ascent.curvature, tol=5 * tol, max_steps=steps).point
-    ascent.record("check", likelihood)
+    ascent.record("check", likelihood, done=0.8)
     errors = fine.scores - coarse.scores
     error_share = np.einsum("ma,ma->m", errors @ inverse(ascent.curvature), errors)
     inaccurate = error_share > 0.5 * np.average(error_share, weights=weights)

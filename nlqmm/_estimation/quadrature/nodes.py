@@ -45,6 +45,16 @@ class Nodes(NamedTuple):
     u: Array
     weight: Array
 
+    @classmethod
+    def joined(cls, parts: list["Nodes"]) -> "Nodes":
+        """Return those of all the parts' clusters. Any that have fewer get weightless copies."""
+        if len(parts) == 1:
+            return parts[0]
+        places = np.arange(max(part.weight.shape[1] for part in parts))
+        u = [part.u.take(places, axis=1, mode="clip") for part in parts]
+        weight = [np.pad(w, [(0, 0), (0, len(places) - w.shape[1])]) for _, w in parts]
+        return cls(np.concatenate(u), np.concatenate(weight))
+
     def thinned(self, most: int) -> "Nodes":
         """Return ``most`` of each cluster's nodes if it has many more, and otherwise them all."""
         u, weight = self

@@ -5,6 +5,7 @@ the integrand is a bent ridge, so the narrow axes are shifted by products of the
 map is triangular, and leaves volumes unchanged.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -52,6 +53,23 @@ class Placement:
     def whole(self) -> Conditional:
         """The working model of all the random effects."""
         return self.given
+
+    @staticmethod
+    def joined(parts: Sequence["Placement"]) -> "Placement":
+        """Return the nodes of several sets of clusters, each of which keeps its own β and L."""
+        sizes, models = [len(part.local) for part in parts], [part.given.working for part in parts]
+        by_cluster = {
+            name: np.concatenate([getattr(model, name) for model in models])
+            for name in ("weights", "a", "b", "score_u")
+        }
+        factors = np.repeat([part.given.factor for part in parts], sizes, axis=0)
+        return Placement(
+            beta=np.repeat([part.beta for part in parts], sizes, axis=0),
+            fitted=parts[0].fitted,
+            given=replace(models[0], **by_cluster).given(factors),
+            local=np.concatenate([part.local for part in parts]),
+            log_volume=np.concatenate([part.log_volume for part in parts]),
+        )
 
     def take(self, units: Indices, weights: Array) -> Self:
         """Return the nodes of some units, which may repeat, with new weights."""

@@ -5,6 +5,7 @@ its curvature H, and each unit's score S_i gives the first step without a pass o
 θ* = θ̂ + H⁻¹ Σ (c_i − 1) S_i. A refit climbs on from there, on as few nodes as will do.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -13,20 +14,22 @@ import numpy as np
 from nlqmm._core.errors.error_model import ErrorModel
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Fit
-from nlqmm._errors import EstimationError
+from nlqmm._errors import EstimationError, NlqmmError
 from nlqmm._estimation.diagnosis.identification import (
     RUN_OFF,
     drift,
     require_determined,
     require_identified,
 )
-from nlqmm._estimation.numerics.newton import Point, inverse, inverse_root, maximise, newton_step
+from nlqmm._estimation.numerics.newton import Point, climbing, inverse, inverse_root, newton_step
 from nlqmm._estimation.numerics.subsample import Subsample
 from nlqmm._estimation.quadrature.curvature import Curvature, Probe, off_zero, sample_of
 from nlqmm._estimation.quadrature.likelihood import Evaluation, Likelihood, required
 from nlqmm._estimation.quadrature.maximum import is_costly
 from nlqmm._estimation.quadrature.nodes import node_count
 from nlqmm._estimation.quadrature.posterior import affordable, place_at, place_for
+from nlqmm._estimation.replicates.batches import Reading, Resample, batch_of, batch_size
+from nlqmm._estimation.replicates.lockstep import Question, Routine, in_lockstep
 from nlqmm._typing import Array
 
 # A resample's maximum lies a usual amount above its value at θ̂. These are shares of that amount:
@@ -88,6 +91,13 @@ class ExpansionPoint(NamedTuple):
         return cls(fit, fine, at, sample, sampled)
 
 
+class Refit(NamedTuple):
+    """A resample's maximum θ."""
+
+    theta: Array
+    resample: Resample
+
+
 class Expansion:
     """Each unit's score and the curvature at an estimate, and the replicates that follow.
 
@@ -99,6 +109,8 @@ class Expansion:
     curvature : Curvature
     coarse : Likelihood
         That of all the data, on the nodes that the refits use.
+    batch_size : int
+        How many resamples `refits` takes at a time.
     """
 
     def __init__(self, point: ExpansionPoint, linear: bool, probe: Probe | None = None) -> None:
@@ -120,6 +132,7 @@ class Expansion:
         self._tol = self._usual_gain * _CLOSE / (4 if kinked else 1)
         self.coarse = fine if linear or self._fit.settings.control.nodes else self._coarsened(fine)
         self._at_origin = at if linear else required(self.coarse(origin))
+        self.batch_size = 1 if linear else batch_size(self.coarse)
 
     def _coarsened(self, fine: Likelihood) -> Likelihood:
         """Return the smallest rule that steps as the fine one does, at a typical replicate."""
@@ -148,31 +161,43 @@ class Expansion:
         """Return θ after one Newton step on the resampled scores."""
         return self.theta + self._root @ ((counts - 1.0) @ self._scores @ self._root)
 
-    def refit(self, counts: Array) -> tuple[Array, Likelihood]:
-        """Return a resample's maximum θ, and its likelihood."""
+    def refits(self, batch: Sequence[Array]) -> list[Refit | NlqmmError]:
+        """Return the maximum of each resample of a batch, from its counts, or why it has none."""
+        whole = self.coarse.problem
+        climbs = [self._climb(counts) for counts in batch]
+        return in_lockstep(climbs, lambda resamples: batch_of(whole, resamples).readings)
+
+    def _climb(self, counts: Array) -> Routine[Refit]:
         origin, fitted = self._at_origin, self._fit.estimate.full_model
-        likelihood = self.coarse.resampled(counts)
-        sample, effective = likelihood.problem, origin.effective[counts > 0]
+        resample = Resample(np.flatnonzero(counts), self.coarse.resampled(counts))
+        sample, effective = resample.problem, origin.effective[resample.units]
         require_identified(sample, fitted.beta)
+
+        def ask(theta: Array) -> Routine[Reading | None]:
+            reading: Reading | None = yield Question(resample, theta)
+            return reading
+
         added = (counts - 1) * origin.weights
-        point: Point | Evaluation = Point(
+        point: Point | Reading = Point(
             origin.theta,
             origin.value + float(added @ origin.by_unit),
             origin.gradient + added @ origin.scores,
         )
         curvature, tol, reach = self.curvature.total, self._tol, REACH * self._usual_gain
+        shares = sample.unit_weights / sample.unit_weights.sum()
         for _ in range(_ROUNDS):
-            run = maximise(likelihood, point, curvature, tol=tol, max_steps=4, reach=reach)
+            run = yield from climbing(ask, point, curvature, tol, max_steps=4, reach=reach)
             point, curvature = run.point, run.curvature
-            if not isinstance(point, Evaluation):  # no step was taken
-                point = required(likelihood(origin.theta))
-            if np.average(point.effective < effective / 2, weights=point.weights) > _LOST:
-                likelihood = likelihood.following(point)
-                point = required(likelihood(point.theta))
+            if not isinstance(point, Reading):  # no step was taken
+                point = required((yield from ask(origin.theta)))
+            if shares @ (point.effective < effective / 2) > _LOST:
+                followed = resample.likelihood.following(required(point.whole()))
+                resample = Resample(resample.units, followed)
+                point = required((yield from ask(point.theta)))
                 effective = point.effective
             elif run.remaining < tol:
                 theta = point.theta + newton_step(curvature, point.gradient)
-                beta, _, errors = self.layout.split(theta)
+                beta = theta[self.layout.beta]
                 # A coefficient on its way to a plateau gains little at each step.
                 if (moved := drift(sample, beta, fitted.beta)) < _DRIFT or tol <= _EXACT:
                     break
@@ -180,10 +205,11 @@ class Expansion:
         else:
             raise EstimationError("No convergence: The log-likelihood kept rising.")
         if moved > RUN_OFF:
-            learnt = fitted.errors and fitted.errors.at(errors.parameters)
-            new = replace(fitted, beta=beta, effects=point.effects()[0], errors=learnt)
+            learnt = fitted.errors and fitted.errors.at(theta[self.layout.eta])
+            effects = required(point.whole()).effects()[0]
+            new = replace(fitted, beta=beta, effects=effects, errors=learnt)
             require_determined(sample, new, fitted, self._fit.settings.tau)
-        return theta, likelihood
+        return Refit(theta, resample)
 
 
 def _is_costly_nested(problem: Problem, errors: ErrorModel) -> bool:

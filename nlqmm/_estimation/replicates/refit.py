@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from nlqmm._core.errors.joint_errors import named_parameters
 from nlqmm._core.findings import Ties, Undetermined
 from nlqmm._core.problem import Problem
 from nlqmm._core.records import Draw, Estimate, Fit, Start
-from nlqmm._errors import EstimationError
+from nlqmm._errors import EstimationError, NlqmmError
 from nlqmm._estimation.diagnosis.identification import require_determined, require_identified
 from nlqmm._estimation.estimators.nlme import NLME, fit_nlme
 from nlqmm._estimation.estimators.table import estimator_for
@@ -19,19 +20,27 @@ from nlqmm._estimation.numerics.bounds import clipped, fit_within_bounds, is_wit
 from nlqmm._estimation.replicates.expansion import Expansion, ExpansionPoint
 from nlqmm._estimation.replicates.two_steps import TwoSteps
 from nlqmm._estimation.search.matching import nearest_match
-from nlqmm._estimation.search.record import lead, require_finite
+from nlqmm._estimation.search.ranking import lead
+from nlqmm._estimation.search.record import require_finite
 from nlqmm._estimation.search.symmetry import in_order_of, start_in_order_of
 from nlqmm._estimation.starts.candidates import candidates
 from nlqmm._estimation.starts.sample import search_rows
 from nlqmm._estimation.starts.space import Hints
 from nlqmm._typing import Array
 
-# From a resample's counts to its draw at each level, or to None if it must be fitted afresh.
-Steps = Callable[[Array], list[Draw] | None]
+Found = list[Draw] | NlqmmError | None
+"""A resample's draw at each level; or why it has none; or None if it must be fitted afresh."""
 
 # With so few units a resample's likelihood often has several maxima. Steps would cling to the one
 # next to the estimate and shrink the standard errors, so each resample is fitted afresh.
 _FEW_UNITS = 10
+
+
+class Steps(NamedTuple):
+    """A function from the counts of a batch of resamples to what steps find for each."""
+
+    draws: Callable[[Sequence[Array]], Sequence[Found]]
+    batch_size: int
 
 
 def refit(
@@ -72,26 +81,31 @@ def steps_for(problem: Problem, fits: Sequence[Fit], linear: bool) -> Steps | No
     estimates = [fits[0].estimate.full_model, *(fit.estimate for fit in fits)]
     if not linear and any(on_bound(problem, each.beta).any() for each in estimates):
         return None
-    steps: Steps
     if fits[0].estimate.shares_full_model:
-        steps = TwoSteps(problem, fits, linear)
+        both = TwoSteps(problem, fits, linear)
+        steps = Steps(both, both.batch_size)
     else:
         point = ExpansionPoint.of(problem, fits[0], errors_of(fits[0]), linear)
-        steps = partial(_replicate, problem, Expansion(point, linear), linear)
-    return steps if problem.beta_bounds is None else partial(_bounded, problem, steps, linear)
+        expansion = Expansion(point, linear)
+        steps = Steps(partial(_replicates, problem, expansion, linear), expansion.batch_size)
+    if problem.beta_bounds is None:
+        return steps
+    return steps._replace(draws=partial(_bounded, problem, steps, linear))
 
 
-def _bounded(problem: Problem, steps: Steps, linear: bool, counts: Array) -> list[Draw] | None:
+def _bounded(problem: Problem, steps: Steps, linear: bool, batch: Sequence[Array]) -> list[Found]:
     """Steps know nothing of bounds. A single one is cut short there, and a refit is made afresh."""
-    draws = steps(counts) or []
-    if not linear:
-        inside = (is_within(problem, each.beta) for d in draws for each in (d, d.full or d))
-        return draws if all(inside) else None
 
     def cut(draw: Draw) -> Draw:
         return draw._replace(beta=clipped(problem, draw.beta), full=draw.full and cut(draw.full))
 
-    return list(map(cut, draws))
+    def bounded(draws: list[Draw]) -> Found:
+        if linear:
+            return list(map(cut, draws))
+        inside = (is_within(problem, each.beta) for d in draws for each in (d, d.full or d))
+        return draws if all(inside) else None
+
+    return [bounded(each) if isinstance(each, list) else each for each in steps.draws(batch)]
 
 
 def _suits_steps(problem: Problem, estimate: Estimate) -> bool:
@@ -99,10 +113,17 @@ def _suits_steps(problem: Problem, estimate: Estimate) -> bool:
     return usual and bool(problem.q) and problem.counted_units.sum() > _FEW_UNITS
 
 
-def _replicate(problem: Problem, expansion: Expansion, linear: bool, counts: Array) -> list[Draw]:
-    theta = expansion.one_step(counts) if linear else expansion.refit(counts)[0]
-    beta, factor, errors = expansion.layout.split(theta)
-    return [Draw(beta, factor @ factor.T, errors.scale, named_parameters(problem, errors))]
+def _replicates(
+    problem: Problem, expansion: Expansion, linear: bool, batch: Sequence[Array]
+) -> list[Found]:
+    def draws(theta: Array) -> list[Draw]:
+        beta, factor, errors = expansion.layout.split(theta)
+        return [Draw(beta, factor @ factor.T, errors.scale, named_parameters(problem, errors))]
+
+    if linear:
+        return [draws(expansion.one_step(counts)) for counts in batch]
+    refits = expansion.refits(batch)
+    return [each if isinstance(each, NlqmmError) else draws(each.theta) for each in refits]
 
 
 def _cold_starts(sample: Problem, given: Array, beta: Array, hints: Hints | None) -> list[Array]:

@@ -33,6 +33,7 @@ def run_tasks(
     n_jobs: int | None = None,
     progress: bool | None = None,
     description: str = "",
+    size: Callable[[Task], int] = lambda _: 1,
 ) -> Generator[tuple[Task, Value], None, None]:
     """Yield ``(task, function(task))`` for every task, in the order in which they finish.
 
@@ -51,17 +52,19 @@ def run_tasks(
         Whether to draw a bar. By default it is drawn in a terminal or a notebook.
     description : str
         The bar's label.
+    size : callable
+        How many fits a task counts for on the bar.
     """
     check_jobs(n_jobs)
     if not tasks:
         return
     with (
-        progress_bar(description, len(tasks), "fit", shown=progress) as bar,
+        progress_bar(description, sum(map(size, tasks)), "fit", shown=progress) as bar,
         closing(_dispatch(function, tasks, n_jobs)) as finished,
     ):
         for pair in finished:
             yield pair
-            bar.update()
+            bar.update(size(pair[0]))
 
 
 def check_jobs(n_jobs: object) -> None:

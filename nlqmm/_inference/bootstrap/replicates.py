@@ -1,7 +1,9 @@
 """The refits of the cluster bootstrap, and what they give."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
+from itertools import groupby
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +15,8 @@ from nlqmm._estimation.estimators.table import estimator_for
 from nlqmm._estimation.numerics import attempts
 from nlqmm._estimation.replicates.refit import Steps, refit, steps_for
 from nlqmm._estimation.starts.starters import starter_hints
+from nlqmm._inference.bootstrap.parallel import run_tasks
+from nlqmm._inference.bootstrap.progress import showing_progress
 from nlqmm._inference.bootstrap.resamples import Resamples
 from nlqmm._typing import Array
 
@@ -20,11 +24,46 @@ Outcome: TypeAlias = Draw | str
 """A good refit, or a sentence on why there is none."""
 
 
+def run_replicates(
+    problem: Problem,
+    fits: tuple[Fit, ...],
+    resamples: Resamples,
+    replicates: Sequence[int],
+    *,
+    warm: bool,
+    linear: bool,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Generator[tuple[int, tuple[Outcome, ...]], None, None]:
+    """Yield each replicate with its outcome for every fit, in the order in which they finish."""
+    with showing_progress("Preparing the bootstrap", shown=progress):
+        replicator = Replicator(problem, fits, resamples, warm, linear)
+    if replicator.batch_size == 1:
+        repeats = resamples.distinct(replicates)
+    else:
+        repeats = {b: [b] for b in replicates}
+    finished = run_tasks(
+        replicator.outcomes,
+        replicator.batches(repeats),
+        n_jobs=1 if linear else n_jobs,  # workers would take longer to start
+        progress=progress,
+        description="Bootstrap",
+        size=len,
+    )
+    with closing(finished):
+        for batch, outcomes in finished:
+            for replicate, outcome in zip(batch, outcomes, strict=True):
+                yield from ((same, outcome) for same in repeats[replicate])
+
+
 class Replicator:
-    """A picklable function from a replicate's number to its outcome for each of several fits.
+    """A picklable function from some replicates' numbers to their outcomes for each of the fits.
 
     A warm replicate takes a few Newton steps from the estimate where the fit allows that, and a
     ``linear`` one takes only the first. Any other is fitted afresh.
+
+    Steps may be taken for ``batch_size`` consecutive replicates at once. A batch is always worked
+    out whole, so that no draw depends on which others were asked for, or on the workers.
     """
 
     def __init__(
@@ -41,15 +80,30 @@ class Replicator:
         self.hints = {} if warm else starter_hints(problem)
         self.sets = [fits] if fits[0].estimate.shares_full_model else [(fit,) for fit in fits]
         self.steps = [_steps(problem, each, linear) if warm else None for each in self.sets]
+        # Only the levels of one full model go in batches, and they are the only set.
+        self.batch_size = self.steps[0].batch_size if self.steps[0] else 1
+
+    def batches(self, replicates: Iterable[int]) -> list[tuple[int, ...]]:
+        """Group replicates, which are in order, into the tasks that this function takes."""
+        return [tuple(some) for _, some in groupby(replicates, lambda b: b // self.batch_size)]
 
     def __call__(self, replicate: int) -> tuple[Outcome, ...]:
         """Refit every fit to one resample."""
-        counts = self.resamples.counts(replicate)
-        outcomes: list[Outcome] = []
+        self.batch_size = 1
+        return self.outcomes([replicate])[0]
+
+    def outcomes(self, replicates: Sequence[int]) -> list[tuple[Outcome, ...]]:
+        """Refit every fit to the resample of each replicate, which are all of one batch."""
+        first = replicates[0] - replicates[0] % self.batch_size
+        batch = [self.resamples.counts(first + k) for k in range(self.batch_size)]
+        outcomes: dict[int, list[Outcome]] = {b: [] for b in replicates}
         for fits, steps in zip(self.sets, self.steps, strict=True):
-            found = (steps and attempt(steps, counts)) or self._afresh(fits, counts)
-            outcomes += [found] * len(fits) if isinstance(found, str) else found
-        return tuple(outcomes)
+            stepped = attempt(steps.draws, batch) if steps else None
+            for b, own in outcomes.items():
+                found = stepped[b - first] if isinstance(stepped, list) else stepped
+                found = found or self._afresh(fits, batch[b - first])
+                own += found if isinstance(found, list) else [str(found)] * len(fits)
+        return list(map(tuple, outcomes.values()))
 
     def _afresh(self, fits: Sequence[Fit], counts: Array) -> list[Outcome]:
         settings, start, first = fits[0]

@@ -18,6 +18,7 @@ from nlqmm._core.errors.joint_errors import (
 from nlqmm._core.errors.learnt_errors import LearntErrors
 from nlqmm._core.errors.loss import normal_check
 from nlqmm._core.problem import Problem
+from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate, Fit, Settings, Start
 from nlqmm._estimation.estimators.calibrated.quantile import fit_levels
 from nlqmm._estimation.estimators.pilot import pilot_from
@@ -81,6 +82,7 @@ def _at_levels(
     problem: Problem, fit: Fit, taus: Sequence[float], for_refit: bool
 ) -> list[Estimate]:
     control = fit.settings.control
+    report("levels")
     nodes = nodes_at(problem, fit.estimate, error_model_of(fit), control.nodes, for_refit=for_refit)
     return fit_levels(problem, fit.estimate, nodes, taus, control)
 

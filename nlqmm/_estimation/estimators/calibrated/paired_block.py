@@ -67,7 +67,10 @@ class PairedBlock:
         return self._weights[tau]
 
     def loss(self, beta: Array, loadings: Array, tau: float, window: float) -> Array:
-        """Return each cluster's loss over the window, and its descent in (β, Λ): (c, 1 + p + q)."""
+        """Return each cluster's loss over the window, and its descent in (β, Λ): (c, 1 + p + q).
+
+        β and Λ's diagonal are (p,) and (q,), or each cluster's own, (M, p) and (M, q).
+        """
         weight, weight_over_sd = self.weights_at(tau)
 
         def summary(fitted: Array, slopes: tuple[Array, ...]) -> Array:
@@ -81,7 +84,8 @@ class PairedBlock:
             descents = np.concatenate(self._chain(slopes, psi), axis=1)
             return np.column_stack([total, descents / window])
 
-        return self.block.summarise(beta, self.u * loadings[:, None], summary)
+        u = self.u * _of_block(self.block, loadings)[..., None]
+        return self.block.summarise(_of_block(self.block, beta), u, summary)
 
     def projection(self, beta: Array, loadings: Array) -> Array:
         """Return Σ w·J·Jᵀ/s² beside Σ w·J/s, for the Jacobian J in (β, Λ): (p + q, p + q + 1)."""
@@ -156,6 +160,11 @@ class PairedBlock:
         return np.reshape(by_beta + by_loading, (-1, factor.size))
 
 
+def _of_block(block: Block, parameters: Array) -> Array:
+    """Return parameters that all the clusters share, or else those of a block's clusters."""
+    return parameters if parameters.ndim == 1 else block.own(parameters)
+
+
 def _smoothed_check(
     residuals: Array, inverse_sd: Array, tau: float, window: float
 ) -> tuple[Array, Array]:
@@ -182,7 +191,8 @@ def paired(
     weight = (block.own(nodes.weight) * block.own(problem.weights)[:, None])[:, None]
     if block.real is not None:
         weight = weight * block.real
-    median = np.broadcast_to(block.value(beta, u), (*block.rows.shape, u.shape[2]))
+    median = block.value(_of_block(block, beta), u)
+    median = np.broadcast_to(median, (*block.rows.shape, u.shape[2]))
     if not np.isfinite(median.sum()):  # thinning can move a node out of the curve's domain
         defined = np.isfinite(median)
         weight, median = weight * defined, np.where(defined, median, problem.y[block.rows, None])

@@ -16,15 +16,15 @@ from nlqmm._estimation.estimators.calibrated.paired_block import (
 )
 from nlqmm._estimation.numerics.threads import over_blocks
 from nlqmm._estimation.quadrature.nodes import Nodes
-from nlqmm._typing import Array
+from nlqmm._typing import Array, Indices
 
 _ONE_THREAD = 400_000  # pairs that are not worth sharing among threads
 
 
 class Loss(NamedTuple):
-    """The weighted loss, and minus its gradient in θ for each unit, (units, d)."""
+    """The weighted loss (G,) of each of G sets of clusters, and minus its gradient (G, d) in θ."""
 
-    value: float
+    values: Array
     descents: Array
 
 
@@ -42,7 +42,8 @@ class Pairs:
     """The pairs' standardised residuals, as a function of θ = (β, λ), where Λ = diag(tied·λ).
 
     Step 1's ``beta`` and ``errors`` fix each pair's scale, and give censored and rounded
-    rows likely values. ``shapes`` has the distribution of each response's errors.
+    rows likely values. ``shapes`` has the distribution of each response's errors. In a batch of
+    resamples each cluster has its own β, errors and θ, and only `loss` can be used.
     """
 
     def __init__(self, problem: Problem, beta: Array, errors: FullErrors, nodes: Nodes) -> None:
@@ -62,10 +63,13 @@ class Pairs:
             return list(self._map(pair, blocks_of(own, own.sizes, count)))
 
         self._blocks = [each for part in problem.by_response for each in blocks(part)]
+        self._clusters = np.concatenate(
+            [part.clusters[pairs.block.clusters] for part, pairs in self._blocks]
+        )
 
     def split(self, theta: Array) -> tuple[Array, Array]:
         """Return β and the diagonal of Λ."""
-        return theta[: self.problem.p], self.tied @ theta[self.problem.p :]
+        return theta[..., : self.problem.p], theta[..., self.problem.p :] @ self.tied.T
 
     def _in_theta(self, values: Array) -> Array:
         """Turn derivatives (p + q, ...) in β and Λ into those in θ."""
@@ -82,10 +86,10 @@ class Pairs:
             right[part.number] += self._in_theta(system[:, -1])
         return Projection(gram, right)
 
-    def loss(self, theta: Array, tau: float, windows: Array, by_unit: bool = False) -> Loss:
+    def loss(self, theta: Array, tau: float, windows: Array, sets: Indices | None = None) -> Loss:
         """Return the check loss, averaged over each response's window (R,) and divided by it.
 
-        Unless ``by_unit``, the descents are summed into one row.
+        ``sets`` (M,) numbers the set that each cluster is summed into. By default there is one.
         """
         beta, loadings = self.split(theta)
 
@@ -94,12 +98,12 @@ class Pairs:
             return pairs.loss(beta, loadings, tau, windows[part.number])
 
         found = np.concatenate(list(self._map(by_cluster, self._blocks)))
-        value, descents = float(found[:, 0].sum()), self._in_theta(found[:, 1:].T)
-        if not by_unit:
-            return Loss(value, descents.sum(axis=1)[None])
-        clusters = [part.clusters[pairs.block.clusters] for part, pairs in self._blocks]
-        units = self.problem.unit[np.concatenate(clusters)]
-        return Loss(value, np.column_stack([np.bincount(units, each) for each in descents]))
+        if sets is None:
+            sums = found.sum(axis=0)[:, None]
+        else:
+            own = sets[self._clusters]
+            sums = np.array([np.bincount(own, column) for column in found.T])
+        return Loss(sums[0], self._in_theta(sums[1:]).T)
 
     def share_below(self, theta: Array, tau: float, part: ResponsePart) -> tuple[float, float]:
         """Return the share of one response's rows below the curve, and its standard error."""

@@ -1,5 +1,6 @@
 """Step 2 of the calibrated estimator: quantile regression with the effects as missing data."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,13 +15,13 @@ from nlqmm._core.problem import Problem
 from nlqmm._core.progress import report
 from nlqmm._core.records import Estimate
 from nlqmm._estimation.diagnosis.ties import onto_ties
-from nlqmm._estimation.estimators.calibrated.pairs import Pairs, Projection
+from nlqmm._estimation.estimators.calibrated.pairs import Loss, Pairs, Projection
 from nlqmm._estimation.estimators.nlrq import fit_nlrq
 from nlqmm._estimation.numerics.bounds import Optimum, fit_within_bounds, maximum_within
 from nlqmm._estimation.numerics.newton import Point, maximise, newton_step
 from nlqmm._estimation.quadrature.likelihood import required
 from nlqmm._estimation.quadrature.nodes import Nodes
-from nlqmm._typing import Array
+from nlqmm._typing import Array, Indices
 
 _WINDOW = 0.5  # the loss's smoothing, as a share of the errors that lie beyond the curve
 _NEAR_LEVEL = 0.025  # a share of rows by which a curve may miss its level without a note
@@ -77,14 +78,26 @@ class Objective(NamedTuple):
 
     def scores(self, pairs: Pairs, theta: Array) -> Array:
         """Return each unit's gradient, without the penalty's."""
-        return self.unit * pairs.loss(theta, self.tau, self.windows, by_unit=True).descents
+        return self.unit * pairs.loss(theta, self.tau, self.windows, pairs.problem.unit).descents
 
     def at(self, pairs: Pairs, theta: Array) -> Point | None:
         """Evaluate at θ, or return None where that is impossible."""
-        value, (descent,) = pairs.loss(theta, self.tau, self.windows)
-        pulled = self.prior @ (theta - self.implied)
-        value = -self.unit * value - 0.5 * float(pulled @ (theta - self.implied))
-        return Point(theta, value, self.unit * descent - pulled) if np.isfinite(value) else None
+        return self._points(theta[None], pairs.loss(theta, self.tau, self.windows))[0]
+
+    def at_each(self, pairs: Pairs, owner: Indices, thetas: Sequence[Array]) -> list[Point | None]:
+        """Evaluate each resample of a batch at its θ. ``owner`` (M,) is each cluster's resample."""
+        if len(thetas) == 1:
+            return [self.at(pairs, thetas[0])]
+        stacked = np.array(thetas)
+        return self._points(stacked, pairs.loss(stacked[owner], self.tau, self.windows, owner))
+
+    def _points(self, thetas: Array, loss: Loss) -> list[Point | None]:
+        """Add the penalty to the loss at each θ (G, d)."""
+        gaps = thetas - self.implied
+        pulled = gaps @ self.prior
+        values = -self.unit * loss.values - 0.5 * (pulled * gaps).sum(axis=1)
+        points = map(Point, thetas, values.tolist(), self.unit * loss.descents - pulled)
+        return [point if math.isfinite(point.value) else None for point in points]
 
 
 def _share(tau: float) -> float:
@@ -105,8 +118,12 @@ def fit_levels(
     pairs = Pairs(problem, full.beta, full.errors, nodes)
     start = np.append(full.beta, np.ones(pairs.tied.shape[1]))
     projection = pairs.projection(start)
-    objectives = (Objective.of(pairs, start, projection, tau) for tau in taus)
-    return [_level(full, pairs, objective, start, control) for objective in objectives]
+    levels: list[Estimate] = []
+    for tau in taus:
+        report(f"tau = {tau:g}", (1 + len(levels)) / (1 + len(taus)))
+        objective = Objective.of(pairs, start, projection, tau)
+        levels.append(_level(full, pairs, objective, start, control))
+    return levels
 
 
 def _level(
@@ -161,7 +178,6 @@ def _climb(
         curvature = objective.curvature(pairs.projection(point.theta)) * np.outer(~held, ~held)
         run = maximise(at, point, curvature, tol=tol / 10, max_steps=min(control.max_iter, 40))
         point, settled = run.point, run.remaining < tol
-        report(f"tau = {objective.tau:g}")
         if settled:
             break
     return Optimum(point.theta, point.value, settled)
