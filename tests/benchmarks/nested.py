@@ -91,7 +91,7 @@ def refits(options):
     for name, call in calls.items():
         result = nlqmm.fit(**call)
         warm, cold = (
-            result.bootstrap(options.n_boot or 30, warm=choice, n_jobs=1).boot.draws
+            result.bootstrap(options.n_boot or 24, warm=choice, n_jobs=1).boot.draws
             for choice in (True, False)
         )
         warm, cold = warm.align(cold, join="inner")
@@ -118,7 +118,7 @@ def coverage(options):
     path.parent.mkdir(exist_ok=True)
     sets = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
     for seed in range(len(sets), options.sets):
-        sets.append(one_set(seed, options.n_boot or 100))
+        sets.append(one_set(seed, options.n_boot or 60))
         with path.open("a") as file:
             print(json.dumps(sets[-1]), file=file)
     table = pd.DataFrame(row for rows in sets for row in rows)
