@@ -1,5 +1,6 @@
 """The rules of nested integrals: few nodes must give what many do."""
 
+from dataclasses import replace
 from functools import cache
 from itertools import combinations_with_replacement
 
@@ -147,3 +148,13 @@ def test_both_sides_of_the_size_for_gauss_give_one_fit():
     assert large.history.nodes[1] == gauss_count(1) < small.history.nodes[1]
     assert large.llf == pytest.approx(small.llf, abs=0.05)
     assert ((large.params - small.params).abs() / large.bootstrap(linear=True).bse).max() < 0.1
+
+
+def test_parts_of_large_data_may_differ_in_their_inner_rule(monkeypatch):
+    full, likelihood, theta = fitted("smooth")
+    monkeypatch.setattr("nlqmm._estimation.quadrature.likelihood._PART_ROWS", 260)
+    apart = place_at(likelihood.problem, full.beta, full.cov, full.errors, full.effects, 3, 2)[0]
+    first, second = apart.parts
+    point = replace(apart, parts=[first, replace(second, stand_in=13)])(theta, keep=24)
+    mean, sd = likelihood(theta).effects()
+    assert np.abs((np.einsum("mk,mkq->mq", *point.nodes[::-1]) - mean) / sd).max() < 0.5
