@@ -96,3 +96,25 @@ def test_a_phase_lies_among_the_years_of_the_data():
     curve = "y ~ A * sin(2 * pi * (year - phase) / P)"
     result = nlqmm.nls(curve, {"year": year, "y": y}, fixed="A + phase + P ~ 1")
     assert_allclose(result.params, [5, 1963, 11], atol=0.3)
+
+
+def test_a_negative_slope_gets_no_note_when_a_covariate_shows_which_end_is_which():
+    rng, g = np.random.default_rng(0), np.repeat(range(12), 8)
+    x, arm = np.tile([0.03, 0.1, 0.3, 1, 3, 10, 30, 100], 12), g % 2
+    low, middle = 5 + 12 * arm, 2 * np.exp(rng.normal(0, 0.3, 12))[g]
+    y = low + (90 - low) / (1 + (x / middle) ** -1.3) + rng.normal(0, 2, len(x))
+    result = nlqmm.nlme(
+        "y ~ c + (d - c) / (1 + exp(b * (log(x) - log(e))))",
+        {"g": g, "arm": arm, "x": x, "y": y},
+        fixed=["c ~ arm", "d + b ~ 1"],
+        random="e ~ 1 | g",
+    )
+    assert_allclose(result.params[["c.arm", "d", "b"]], [12, 90, -1.3], rtol=0.15)
+    assert not of_order(result)
+
+
+def test_a_covariate_with_no_effect_hides_no_reversed_twin():
+    data = twins.cultures(count=30).assign(arm=lambda rows: rows.g % 2)
+    fixed = ["e ~ arm", "eh ~ 1"]
+    result = nlqmm.nlme(twins.SCHOOLFIELD, data, fixed=fixed, random="r + th ~ 1 | g")
+    assert result.params["e.Intercept"] > 0 or of_order(result)

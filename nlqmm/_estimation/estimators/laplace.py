@@ -12,7 +12,7 @@ from nlqmm._core.effects import LAWS
 from nlqmm._core.errors.loss import check, smoothed_check, smoothed_loss
 from nlqmm._core.findings import Collapsed, Fallback, Finding
 from nlqmm._core.problem import Problem
-from nlqmm._core.progress import report
+from nlqmm._core.progress import Settling, report
 from nlqmm._core.records import Estimate, Settings, Start, Step
 from nlqmm._errors import EstimationError, SpecificationError
 from nlqmm._estimation.diagnosis.ties import held_rows, tie_findings
@@ -221,14 +221,16 @@ def _follow(
 ) -> _Path | None:
     """Step 3: maximise eq. 13 and shrink ω, until the log-likelihood stops changing."""
     history: list[Step] = []
+    settling = Settling(control.tol)
     for _ in range(control.max_iter):
         outcome = update(beta, xi, omega, history[-1].omega if history else None)
         if outcome is None:
             return None
         beta, xi, loglik = outcome
-        report("smoothing")
+        change = abs(loglik - history[-1].loglik) if history else np.inf
+        report("smoothing", settling.done(change / (abs(loglik) or 1.0)))
         history.append(Step("smoothing", loglik, frozen.scale, float(omega)))
-        if len(history) > 1 and abs(loglik - history[-2].loglik) < control.tol * abs(loglik):
+        if change < control.tol * abs(loglik):
             return _Path(outcome, tuple(history), converged=True)
         omega *= control.gamma
     return _Path(_Iterate(beta, xi, loglik), tuple(history), converged=False)

@@ -8,7 +8,7 @@ from nlqmm._core.control import Control
 from nlqmm._core.errors.joint_errors import laplace_errors, named_parameters
 from nlqmm._core.errors.loss import check, laplace_loglik, smoothed_check, smoothed_loss
 from nlqmm._core.problem import Problem
-from nlqmm._core.progress import report
+from nlqmm._core.progress import Settling, report
 from nlqmm._core.records import Estimate, Settings, Start, Step, pooled_estimate
 from nlqmm._estimation.diagnosis.ties import onto_ties
 from nlqmm._estimation.estimators.record import Estimator
@@ -135,18 +135,18 @@ def fit_nlrq(
     bulk = _bulk(problem, (problem.y - problem.predict(beta)) / units, tau)
     # κ_ω pulls the curve toward the mean, so a larger ω would throw away a good start.
     omega, previous, converged = first * bulk, None, False
-    history = []
+    history, settling = [], Settling(1e-4 * control.tol)
     for _ in range(control.max_iter):
         # Far from the end, a rough minimum is enough.
         tol = 1e-5 * max(omega / bulk * tau * (1 - tau), control.tol)
         fit = minimise_smoothed(problem, beta, tau, omega, tol=tol, previous=previous, units=units)
         beta, before, scales = fit.beta, scales, _scales(problem, fit.residuals * units, tau)
         bulk, units = _bulk(problem, fit.residuals, tau), _units(problem, scales)
-        report("smoothing")
         loglik = sum(laplace_loglik(n, tau, scale) for n, scale in zip(totals, scales, strict=True))
         history.append(Step("smoothing", float(loglik), float(scales[0]), omega))
         small = 1e-4 * control.tol * bulk + problem.resolution
         change = np.abs(before - scales) * (scales.max() / scales)
+        report("smoothing", settling.done(change.max() / bulk))
         if previous and change.max() < small and omega < 1e-3 * bulk:
             converged = fit.settled
             break

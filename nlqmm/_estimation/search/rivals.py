@@ -12,6 +12,7 @@ from nlqmm._estimation.search.record import Search
 from nlqmm._typing import Array
 
 _CLOSE = 2.0  # in log-likelihood
+_CLEAR = 8.0
 _WORTH_TELLING = 20.0  # how far the expected orientation may trail
 # Two points of one hill that are 2 units of log-likelihood apart lie within 2 standard errors.
 _APART = 4.0
@@ -84,11 +85,13 @@ def _reversal(search: Search) -> list[Finding]:
         if image is beta or mirror.same_model(beta, image):
             continue
         # If only the law of the effects tells the two apart, no lead shows which is the true one.
-        alike = mirror.same_effects(beta, image)
+        alike = mirror.same_effects(beta, image) and not _covariates_refute(search, image)
 
         def is_more_usual(other: Array, alike: bool = alike) -> bool:
             key = mirror.tie_break(other)
-            return key.reversals < own.reversals or (alike and key.signs[:2] < own.signs[:2])
+            if key.reversals != own.reversals:
+                return key.reversals < own.reversals
+            return alike and key.signs[:2] < own.signs[:2]
 
         if is_more_usual(image):
             for rival in rivals(search, np.inf if alike else _WORTH_TELLING):
@@ -97,6 +100,14 @@ def _reversal(search: Search) -> list[Finding]:
             if alike:
                 return [_image(Flipped, beta, image)]
     return []
+
+
+def _covariates_refute(search: Search, image: Array) -> bool:
+    """Tell whether an image (p,) clearly cannot follow what the leader's covariates do."""
+    mirror = search.mirror
+    gaps = (mirror.curve(image) - mirror.curve(search.best.beta)) / search.residual_sd()
+    loss = 0.5 * search.problem.total * np.average(gaps**2, weights=mirror.sample.weights)
+    return bool(loss > _CLEAR)
 
 
 def _finding(kind: type[Rival], search: Search, rival: Estimate) -> Rival:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nlqmm._core.progress import report
 from nlqmm._estimation.starts.refine import Region, refine
 from nlqmm._estimation.starts.sample import Sample
 from nlqmm._estimation.starts.seeds import order_terms, seeds
@@ -70,6 +71,7 @@ def search_common(space: Space, effort: Effort | None = None) -> tuple[Region, A
     if not d:
         nowhere = Region(np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=bool))
         return nowhere, space.profile(np.zeros((1, 0)), sample.robust(sample.smooth), passes=15)[0]
+    report("starting values")
     curve = space.problem.curve
     effort = effort or (BUILT_IN if curve.traits.is_built_in else USUAL)
     few = sample.thin(max(120, 10 * space.n_linear))

@@ -10,7 +10,7 @@ import numpy as np
 from nlqmm._core.control import Control
 from nlqmm._core.errors.loss import squared_loss
 from nlqmm._core.problem import Problem
-from nlqmm._core.progress import report
+from nlqmm._core.progress import Settling, report
 from nlqmm._core.records import Estimate, Step
 from nlqmm._errors import EstimationError
 from nlqmm._estimation.estimators.nlme_algorithm.errors import NormalErrors, Whitening
@@ -27,6 +27,7 @@ from nlqmm._estimation.numerics.penalised import (
 )
 from nlqmm._typing import Array
 
+_AIM = 1e-4  # the log-likelihood that may be left to gain, over the control's tolerance
 _QUICK = 10  # rounds within which a nearly linear model settles
 _PATIENCE = 50  # rounds with no progress, after which it gives up
 _FINAL_PATIENCE = 8  # the same once it is near enough
@@ -124,19 +125,20 @@ class Alternation:
         if self.problem.curve.traits.has_kinks:
             near_enough *= _KINK_TOLERANCE
         least, since, remaining = np.inf, 0, np.inf
+        settling = Settling(_AIM * control.tol)
         for _ in range(control.max_iter):
             weighted = self.errors.are_plain or self._whiten is not None
             descent = self._least_squares_step(remaining)
             self._linearise(fix_beta=True)
             point = self.point
             self._feedback.learn(point)
-            report("alternation")
             self.history.append(Step("alternation", point.value, float(np.sqrt(point.variance))))
 
             blocked = self._blocked_by_kinks(descent)
-            aim = np.clip(1e-3 * blocked, 1e-4 * control.tol, control.tol)
+            aim = np.clip(1e-3 * blocked, _AIM * control.tol, control.tol)
             fall = descent.promised / point.variance - blocked
             remaining = self._feedback.possible_gain(point) + fall
+            report("alternation", settling.done(remaining))
             near = remaining < near_enough
             if remaining < (0.5 if near else 0.9) * least:
                 least, since = remaining, 0
