@@ -47,3 +47,17 @@ def lagged_tablets(seed):
         measured = (level + rng.normal(0, np.where(t < 24, 0.12 * level, 0.35))).clip(0).round(1)
         rows.append(pd.DataFrame({"ID": subject, "TIME": t, "DV": measured}))
     return pd.concat(rows, ignore_index=True)
+
+
+SPURTS = "y ~ (A1 + shift * rare) * plogis(k1 * (x - t1)) + A2 * plogis(k2 * (x - t2))"
+SPURTS_TRUTH = {"A1": 50, "shift": 12, "k1": 0.16, "t1": -130, "A2": 30, "k2": 0.22, "t2": -176}
+
+
+def spurts(seed, spread=14, noise=2.5):
+    """Return the call for children with two growth spurts, the later of which varies in size."""
+    rng, g = np.random.default_rng(seed), np.repeat(range(30), 7)
+    x, rare = -200 + 100 * (np.tile(range(7), 30) + rng.random(210)) / 7, 1.0 * (g < 3)
+    first = (50 + 12 * rare + rng.normal(0, spread, 30)[g]) / (1 + np.exp(-0.16 * (x + 130)))
+    y = first + 30 / (1 + np.exp(-0.22 * (x + 176))) + rng.normal(0, noise, 210)
+    data = pd.DataFrame({"g": g, "x": x, "rare": rare, "y": y})
+    return {"data": data, "fixed": " + ".join(SPURTS_TRUTH) + " ~ 1", "random": "A1 ~ 1 | g"}

@@ -2,8 +2,8 @@
 
 import hand_written
 import numpy as np
-import pandas as pd
 import pytest
+import twins
 from hand_written import Case
 
 import nlqmm
@@ -12,24 +12,14 @@ from nlqmm._estimation.numerics.penalised import inside_domain
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlqmm.NlqmmWarning")
 
-SPURTS = "y ~ (A1 + shift * rare) * plogis(k1 * (x - t1)) + A2 * plogis(k2 * (x - t2))"
-TRUTH = {"A1": 50, "shift": 12, "k1": 0.16, "t1": -130, "A2": 30, "k2": 0.22, "t2": -176}
-
-
-def spurts(seed):
-    rng, g = np.random.default_rng(seed), np.repeat(range(30), 7)
-    x, rare = -200 + 100 * (np.tile(range(7), 30) + rng.random(210)) / 7, 1.0 * (g < 3)
-    first = (50 + 12 * rare + rng.normal(0, 14, 30)[g]) / (1 + np.exp(-0.16 * (x + 130)))
-    y = first + 30 / (1 + np.exp(-0.22 * (x + 176))) + rng.normal(0, 2.5, 210)
-    data = pd.DataFrame({"g": g, "x": x, "rare": rare, "y": y})
-    return {"data": data, "fixed": " + ".join(TRUTH) + " ~ 1", "random": "A1 ~ 1 | g"}
-
 
 def test_two_steep_spurts_are_found_behind_large_differences_between_clusters():
-    call = spurts(2)
-    result = nlqmm.nlme(SPURTS, **call)
+    call = twins.spurts(2)
+    result = nlqmm.nlme(twins.SPURTS, **call)
     assert result.converged
-    assert result.llf == pytest.approx(nlqmm.nlme(SPURTS, **call, start=TRUTH).llf, abs=0.01)
+    assert result.llf == pytest.approx(
+        nlqmm.nlme(twins.SPURTS, **call, start=twins.SPURTS_TRUTH).llf, abs=0.01
+    )
 
 
 def test_a_spline_with_a_fixed_shift_and_stretch_stays_among_its_knots():
@@ -59,7 +49,7 @@ def test_a_sound_maximum_is_not_fitted_again_from_every_stage():
 
 def test_a_swapped_twin_is_tried_beside_a_covariate_that_most_clusters_lack():
     swapped = {"A1": 30, "shift": 0, "k1": 0.22, "t1": -176, "A2": 50, "k2": 0.16, "t2": -130}
-    result = nlqmm.nlme(SPURTS, **spurts(2), start=swapped)
+    result = nlqmm.nlme(twins.SPURTS, **twins.spurts(2), start=swapped)
     assert any("higher than the one that start= leads to" in note for note in result.notes)
 
 

@@ -13,7 +13,7 @@ from hand_written import Case
 import nlqmm
 from nlqmm._api.base import views_of
 from nlqmm._estimation.estimators.table import ESTIMATORS
-from nlqmm._estimation.search import maximum
+from nlqmm._estimation.search import maximum, wider
 from nlqmm._estimation.search.stages import STAGES
 from nlqmm._formula import registry
 
@@ -77,6 +77,18 @@ def a_registered_start_function_is_followed():
     return nlqmm.nls("y ~ ripple(x, m, w)", {"x": x, "y": y}).llf
 
 
+def a_late_find_is_turned_round():
+    """Only one cluster's fit has the right curve, and it has the two spurts the other way round."""
+    blurred = np.array([600, 6, 0.11, -149, -520, 0.12, -150])
+    swapped = np.array([30, 0, 0.22, -176, 50, 0.16, -130])
+    call = twins.spurts(2, spread=2, noise=0.5)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(maximum, "candidates", lambda *_: [blurred])
+        patch.setattr(wider, "without_clusters", lambda *_: [])
+        patch.setattr(wider, "from_single_clusters", lambda _: [blurred, swapped])
+        return nlqmm.nlme(twins.SPURTS, **call, control=nlqmm.Control(max_iter=20)).llf
+
+
 def lag_leaves_its_kink():
     random = "lKa + lCl + lV + lLag ~ 1 | ID"
     return nlqmm.fit(twins.LAGGED, twins.lagged_tablets(4), random=random, method="calibrated").llf
@@ -100,6 +112,7 @@ WINS = {
     "pooled fits and their images": a_registered_start_function_is_followed,
     "without the clusters' effects": by_hand(Case("two growth spurts", 0, ("A2",)), 1, 30, 0.5),
     "single clusters": by_hand(Case("five-parameter log-logistic", 1, ("b",)), 2, 15, 0.9),
+    "images of the leader": a_late_find_is_turned_round,
     "across kinks": lag_leaves_its_kink,
     "restart": a_stop_short_is_made_good,
     "preferred image": a_change_of_sign_is_undone,

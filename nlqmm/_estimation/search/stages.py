@@ -205,6 +205,13 @@ STAGES: tuple[Stage, ...] = (
     ),
     Stage("without the clusters' effects", _may_have_other_basins, _without_clusters, 6, rounds=3),
     Stage("single clusters", _may_have_other_basins, _single_clusters, most=2),
+    # A late leader may have the right curve, but its random effects on the wrong terms.
+    Stage(
+        "images of the leader",
+        lambda s: bool(s.leader) and _may_have_other_basins(s),
+        lambda s: _images(s, _leader(s)),
+        most=3,
+    ),
     Stage("across kinks", _has_random_kinks, _across_kinks, rounds=2),
     Stage("restart", _may_have_stopped_short, _leader, rounds=4),
     Stage("preferred image", lambda s: _is_free(s) and _has_images(s), _preferred_image, margin=-5),
