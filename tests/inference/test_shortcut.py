@@ -89,7 +89,7 @@ def test_a_first_step_out_of_the_curves_domain_is_not_taken_for_a_maximum(monkey
         return result.bootstrap(8, n_jobs=1).boot.draws
 
     expected, climb = draws(), two_steps._climb
-    monkeypatch.setattr(two_steps, "_climb", lambda *given: climb(*given[:3], -50 * given[3]))
+    monkeypatch.setattr(two_steps, "_climb", lambda *given: climb(*given[:-1], -50 * given[-1]))
     assert ((draws() - expected).abs() < 0.3 * expected.std()).all(axis=None)
 
 

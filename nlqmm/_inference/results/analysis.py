@@ -15,10 +15,9 @@ from nlqmm._core.records import Fit
 from nlqmm._design.model import BuiltModel
 from nlqmm._errors import BootstrapWarning, SpecificationError, warn
 from nlqmm._estimation.estimators.table import estimator_for
-from nlqmm._inference.bootstrap.parallel import run_tasks
 from nlqmm._inference.bootstrap.progress import waiting
 from nlqmm._inference.bootstrap.record import LINEAR_FROM, Bootstrap, Options
-from nlqmm._inference.bootstrap.replicates import Draws, Outcome, Replicator
+from nlqmm._inference.bootstrap.replicates import Draws, Outcome, run_replicates
 from nlqmm._inference.bootstrap.resamples import Resamples
 from nlqmm._inference.centiles.adjustment import MOST_ROWS, Adjustment
 from nlqmm._inference.centiles.covariates import CovariateValues
@@ -106,20 +105,22 @@ class Analysis:
             outcomes = dict(self.outcomes)
         else:
             outcomes = dict(self._unfinished.get(options.refits, {}))
-        repeats = resamples.distinct([b for b in range(options.n_boot) if b not in outcomes])
-        if not repeats:
+        if not (missing := [b for b in range(options.n_boot) if b not in outcomes]):
             return self._keep(options, outcomes)
-        finished = run_tasks(
-            Replicator(self.model.problem, self.fits, resamples, options.warm, options.linear),
-            list(repeats),
-            n_jobs=1 if options.linear else n_jobs,  # workers would take longer to start
+        finished = run_replicates(
+            self.model.problem,
+            self.fits,
+            resamples,
+            missing,
+            warm=options.warm,
+            linear=options.linear,
+            n_jobs=n_jobs,
             progress=progress,
-            description="Bootstrap",
         )
         try:
             with closing(finished):
                 for replicate, outcome in finished:
-                    outcomes.update(dict.fromkeys(repeats[replicate], outcome))
+                    outcomes[replicate] = outcome
         except BaseException as error:
             if _finished(options, outcomes) < 2:
                 raise
