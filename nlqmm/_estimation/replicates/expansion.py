@@ -26,17 +26,18 @@ from nlqmm._estimation.numerics.subsample import Subsample
 from nlqmm._estimation.quadrature.curvature import Curvature, Probe, off_zero, sample_of
 from nlqmm._estimation.quadrature.likelihood import Evaluation, Likelihood, required
 from nlqmm._estimation.quadrature.maximum import is_costly
-from nlqmm._estimation.quadrature.nodes import node_count
+from nlqmm._estimation.quadrature.nodes import node_count, work_of
 from nlqmm._estimation.quadrature.posterior import affordable, place_at, place_for
 from nlqmm._estimation.replicates.batches import Reading, Resample, batch_of, batch_size
 from nlqmm._estimation.replicates.lockstep import Question, Routine, in_lockstep
 from nlqmm._typing import Array
 
 # A resample's maximum lies a usual amount above its value at θ̂. These are shares of that amount:
-_CLOSE = 0.05  # what may be left to the last step, which is not checked
+_CLOSE = 0.0125  # what may be left to the last step; more would shrink the draws in curved valleys
+_CLOSE_NESTED = 0.05  # the same for costly nested data under a smooth density
 REACH = 2.0  # what one step may aim at
 LEAST_GAIN = 1e-4  # the usual amount, if the units are all alike
-_NODE_ERROR = 0.1  # in standard errors
+_NODE_ERROR = 0.1  # in standard errors; half of it where more nodes cost little
 _LATTICES = (3, 5, 8, 13, 21, 34, 55, 89, 144, 233, 377, 610)  # Fibonacci's numbers give the best
 _CHEAP_PAIRS = 25_000  # rows times nodes
 _ROUNDS = 20
@@ -129,7 +130,8 @@ class Expansion:
         self.curvature = Curvature.of(sampled, origin, sample.sampling_weights, spread, probe)
         self._root = inverse_root(self.curvature.total)
         self._usual_gain = max(0.5 * ((self._scores @ self._root) ** 2).sum(), LEAST_GAIN)
-        self._tol = self._usual_gain * _CLOSE / (4 if kinked else 1)
+        rough = not kinked and _is_costly_nested(fine.problem, at.errors)
+        self._tol = self._usual_gain * (_CLOSE_NESTED if rough else _CLOSE)
         self.coarse = fine if linear or self._fit.settings.control.nodes else self._coarsened(fine)
         self._at_origin = at if linear else required(self.coarse(origin))
         self.batch_size = 1 if linear else batch_size(self.coarse)
@@ -152,8 +154,10 @@ class Expansion:
             step = counts * point.weights @ (other.scores - point.scores) @ cov
             return float(np.sqrt(np.mean(step**2 / variances)))
 
-        for coarse in map(fine.with_rule, fewer):
-            if seen and np.median([error(coarse, *each) for each in seen]) < _NODE_ERROR:
+        for count in fewer:
+            coarse, cheap = fine.with_rule(count), 2 * work_of(problem, count) <= _CHEAP_PAIRS
+            allowed = _NODE_ERROR / 2 if cheap else _NODE_ERROR
+            if seen and np.median([error(coarse, *each) for each in seen]) < allowed:
                 return coarse
         return fine.with_rule(most)
 

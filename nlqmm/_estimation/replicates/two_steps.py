@@ -45,7 +45,9 @@ from nlqmm._estimation.replicates.lockstep import Question, Routine, Value, in_l
 from nlqmm._typing import Array, Indices
 
 _MOST_NODES = 24  # that a row of a resample is paired with
-_CLOSE = 0.007  # of a level's usual gain: what may be left to the last step
+# With few effects at one level, fewer nodes are enough if they give a cluster so many pairs.
+_FEW_EFFECTS, _FEWEST_NODES, _PAIRS_A_CLUSTER = 3, 10, 120
+_CLOSE = 0.003  # of a level's usual gain: what may be left to the last step
 _NEARBY = 30.0  # usual gains
 _FLATTEST = 0.2  # of the curvature that the full model expects
 
@@ -101,7 +103,7 @@ class TwoSteps:
         part, _, sampling_weights = point.sample
         part = replace(part, weights=part.weights * part.by_cluster(sampling_weights))
         pairs = self._pairs(problem, first, required(point.at.nodes))
-        self._tied, self._most = pairs.tied, min(affordable(problem), _MOST_NODES)
+        self._tied, self._most = pairs.tied, _refit_nodes(problem)
         start = np.append(full.beta, np.ones(pairs.tied.shape[1]))
         projection = pairs.projection(start)
         objectives = [Objective.of(pairs, start, projection, fit.settings.level) for fit in fits]
@@ -211,6 +213,14 @@ class TwoSteps:
                 beta, cov = on_ties.beta, on_ties.cov
             draws.append(full._replace(beta=beta, cov=cov, errors=None, full=full))
         return draws
+
+
+def _refit_nodes(problem: Problem) -> int:
+    """Return how many nodes each row of a resample is paired with."""
+    most = min(affordable(problem), _MOST_NODES)
+    if problem.nesting or problem.q > _FEW_EFFECTS:
+        return most
+    return min(max(round(_PAIRS_A_CLUSTER / problem.sizes.mean()), _FEWEST_NODES), most)
 
 
 def _raised(found: Value | NlqmmError) -> Value:

@@ -43,7 +43,7 @@ def run_replicates(
     else:
         repeats = {b: [b] for b in replicates}
     finished = run_tasks(
-        replicator.outcomes,
+        replicator,
         replicator.batches(repeats),
         n_jobs=1 if linear else n_jobs,  # workers would take longer to start
         progress=progress,
@@ -87,12 +87,7 @@ class Replicator:
         """Group replicates, which are in order, into the tasks that this function takes."""
         return [tuple(some) for _, some in groupby(replicates, lambda b: b // self.batch_size)]
 
-    def __call__(self, replicate: int) -> tuple[Outcome, ...]:
-        """Refit every fit to one resample."""
-        self.batch_size = 1
-        return self.outcomes([replicate])[0]
-
-    def outcomes(self, replicates: Sequence[int]) -> list[tuple[Outcome, ...]]:
+    def __call__(self, replicates: Sequence[int]) -> list[tuple[Outcome, ...]]:
         """Refit every fit to the resample of each replicate, which are all of one batch."""
         first = replicates[0] - replicates[0] % self.batch_size
         batch = [self.resamples.counts(first + k) for k in range(self.batch_size)]
