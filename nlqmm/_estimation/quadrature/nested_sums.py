@@ -6,7 +6,7 @@ they are normalised first over the cluster's own nodes, and then over its group'
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -233,4 +233,5 @@ def _in_order(parts: Sequence[Sums], positions: Sequence[Indices]) -> Sums:
     """Join each array of some parts, whose entries belong at these positions."""
     order = np.argsort(np.concatenate(positions))
     fields = zip(*parts, strict=True)
-    return parts[0]._make(None if own[0] is None else np.concatenate(own)[order] for own in fields)
+    joined: list[Any] = [None if own[0] is None else np.concatenate(own)[order] for own in fields]
+    return type(parts[0])(*joined)
