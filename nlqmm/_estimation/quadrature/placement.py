@@ -56,7 +56,10 @@ class Placement:
 
     @staticmethod
     def joined(parts: Sequence["Placement"]) -> "Placement":
-        """Return the nodes of several sets of clusters, each of which keeps its own β and L."""
+        """Return the nodes of several sets of clusters, each of which keeps its own β and L.
+
+        It serves only to integrate: what is not kept by cluster is the first set's.
+        """
         sizes, models = [len(part.local) for part in parts], [part.given.working for part in parts]
         by_cluster = {
             name: np.concatenate([getattr(model, name) for model in models])

@@ -72,13 +72,14 @@ class Alone:
 
     def readings(self, thetas: Sequence[Array]) -> list[Reading | None]:
         """Evaluate at its θ. The reading is None if that is impossible."""
-        at = self._likelihood(thetas[0])
-        return [at and Reading(at.theta, at.value, at.gradient, at.effective, lambda: at)]
+        if (at := self._likelihood(thetas[0])) is None:
+            return [None]
+        return [Reading(at.theta, at.value, at.gradient, at.effective, lambda: at)]
 
     def nodes(self, thetas: Sequence[Array], most: int) -> list[Nodes | None]:
         """Return its clusters' nodes, thinned to ``most`` if there are many more."""
         at = self._likelihood(thetas[0], gradient=False, keep=most)
-        return [at and at.nodes]
+        return [None if at is None else at.nodes]
 
 
 class Together:

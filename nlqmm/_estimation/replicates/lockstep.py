@@ -15,7 +15,7 @@ from nlqmm._typing import Array
 Value = TypeVar("Value")
 
 # While this share of a pass's subjects still ask, the rest cost less than a new layout would.
-_STILL_ASKING = 0.6
+_STILL_ASKING = 0.75
 
 
 class Question(NamedTuple):
