@@ -265,7 +265,8 @@ def _climb(level: _Level, learnt: _Learnt, start: Array) -> Routine[Array]:
     starts = filter(None, [(yield from tilted(start)), (yield from tilted(level.theta))])
     first = required(max(starts, key=lambda each: each.value, default=None))
     reach = 10 * REACH * level.usual_gain
-    run = yield from climbing(tilted, first, level.curvature, tol, max_steps=40, reach=reach)
+    steps = 40 + 2 * len(start)  # each step learns the curvature in one direction only
+    run = yield from climbing(tilted, first, level.curvature, tol, max_steps=steps, reach=reach)
     if run.remaining > tol:
         raise EstimationError("No convergence: The check loss was still falling.")
     return run.point.theta + newton_step(run.curvature, run.point.gradient)
