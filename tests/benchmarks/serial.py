@@ -2,7 +2,7 @@
 
 Run ``python tests/benchmarks/serial.py``, or name a part. ``levels`` judges curves, centiles and
 variances, ``needless`` has independent errors, ``intervals`` measures the bootstrap's coverage,
-and ``long`` the time and memory of long clusters.
+``hessian`` that of `nlme`'s own intervals, and ``long`` the time and memory of long clusters.
 
 In ``levels`` the population has the mean of the data set's own effects, which keeps the luck of
 that draw out of the figures.
@@ -134,6 +134,26 @@ def intervals(options):
     print(f"Coverage in {len(seeds)} sets\n{table.assign(all=table.mean(axis=1)).round(3)}")
 
 
+def covered_by_nlme(seed):
+    warnings.simplefilter("ignore")
+    data, began = draw(seed, reach=3.0, nugget=0, rough=True), time.process_time()
+    result = nlqmm.nlme(data=data, **MODEL, correlation="corExp(form = ~ t)", variance="power")
+    fitted = time.process_time()
+    text = str(result.summary())
+    seconds = {"fit, s": fitted - began, "summary, s": time.process_time() - fitted}
+    ends = result.conf_int()
+    row = next(line for line in text.splitlines() if line.startswith("range"))
+    ends.loc["range"] = [float(each) for each in row.split()[2:]]
+    true = TRUE | {"range": 3.0}
+    return {k: ends.lower[k] <= v <= ends.upper[k] for k, v in true.items()} | seconds
+
+
+def hessian(options):
+    seeds = range(round(300 * options.size))
+    found = pd.DataFrame(Parallel(options.jobs)(map(delayed(covered_by_nlme), seeds)))
+    print(f"Coverage and mean times in {len(seeds)} sets\n{found.mean().round(3)}")
+
+
 def long(options):
     fit(draw(0)).forecast(GRID, 0)  # so that imports are not timed
     for rows in (125, 250, 500, 1000):
@@ -158,7 +178,7 @@ def long(options):
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (levels, needless, intervals, long)}
+    parts = {each.__name__: each for each in (levels, needless, intervals, hessian, long)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--size", type=float, default=1, help="scales the number of data sets")
