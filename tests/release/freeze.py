@@ -27,6 +27,7 @@ MODELS = {
 CURVE_INTERNALS = (
     *("dosing", "other_form", "sums", "sums_series", "superposed"),
     *("traits", "rough", "accuracy", "failure", "equations", "solves_equations"),
+    "alters_infusions",
 )
 CASES = [
     *((n, m, t) for n in MODELS for m in ("quadrature", "laplace", "nlrq") for t in TAUS),

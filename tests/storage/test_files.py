@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from lines import LINE, TERMS, make_lines
-from saved import make_version2, make_version3
+from saved import make_version2, make_version3, make_version4
 from saved.make_version1 import figures
 
 import nlqmm
@@ -116,7 +116,10 @@ def assert_frozen(found, folder, name):
     for key, values in frozen.items():
         # Forecasts are integrated afresh, on nodes that a later release may lay differently.
         # Versions of scipy differ in the eighth digit of a chi-squared quantile.
-        rtol = {"forecast": 1e-3, "chi-squared": 1e-7}.get(key.split(",")[0], 1e-9)
+        # Equations are solved afresh, to the solver's tolerance.
+        rtol = {"forecast": 1e-3, "chi-squared": 1e-7, "solution": 1e-5}.get(
+            key.split(",")[0], 1e-9
+        )
         np.testing.assert_allclose(found[key], values, rtol=rtol, atol=1e-12, err_msg=key)
 
 
@@ -130,6 +133,12 @@ def test_a_version_2_file_gives_its_frozen_figures(name):
 def test_a_version_3_file_gives_its_frozen_figures(name):
     results = nlqmm.load(SAVED / "version3" / f"{name}.json")
     assert_frozen(make_version3.figures(name, results), "version3", name)
+
+
+@pytest.mark.parametrize("name", make_version4.NEW)
+def test_a_version_4_file_gives_its_frozen_figures(name):
+    results = nlqmm.load(SAVED / "version4" / f"{name}.json")
+    assert_frozen(make_version4.figures(name, results), "version4", name)
 
 
 def test_the_file_is_strict_json_and_may_be_reindented(text, path):
