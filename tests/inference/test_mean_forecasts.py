@@ -71,7 +71,7 @@ def test_simulations_of_a_line_have_the_dense_mean_and_covariance(line, rows, no
 
 def test_the_same_seed_draws_the_same_clusters_with_and_without_noise(line):
     noisy, true = (line.simulate(n=20, seed=3, noise=noise) for noise in (True, False))
-    assert (noisy - true).std(axis=None) == pytest.approx(line.scale, rel=0.06)
+    assert (noisy - true).to_numpy().std(ddof=1) == pytest.approx(line.scale, rel=0.06)
 
 
 def test_a_forecast_with_a_variance_function_equals_a_brute_force_integral():

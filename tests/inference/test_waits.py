@@ -33,8 +33,8 @@ def bars(monkeypatch):
     """Record the bars of a machine on which everything is slow."""
     found = {}
 
-    def bar(desc, total, initial, **_):
-        own = found[desc] = SimpleNamespace(total=total, counts=[initial], close=lambda: None)
+    def bar(desc, total, initial=0, **_):
+        own = found[desc] = SimpleNamespace(total=total, n=0, counts=[initial], close=lambda: None)
         own.update, own.set_postfix_str = own.counts.append, lambda *_, **__: None
         return own
 
