@@ -158,3 +158,11 @@ def test_parts_of_large_data_may_differ_in_their_inner_rule(monkeypatch):
     point = replace(apart, parts=[first, replace(second, stand_in=13)])(theta, keep=24)
     mean, sd = likelihood(theta).effects()
     assert np.abs((np.einsum("mk,mkq->mq", *point.nodes[::-1]) - mean) / sd).max() < 0.5
+
+
+def test_clusters_with_a_serial_process_never_climb_on_gauss_points():
+    call = NestedDesign(blocks=8).call(0) | {"method": "calibrated"}
+    plain, serial = (nlqmm.fit(**call, correlation=each) for each in (None, "corExp(form = ~ x)"))
+    assert plain.history.nodes[1] == gauss_count(1) < serial.history.nodes[1:].min()
+    fine = serial.update(control=nlqmm.Control(nodes=34))
+    assert serial.llf == pytest.approx(fine.llf, abs=0.1)

@@ -12,10 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlqmm._core.errors.joint_errors import learns_scatter
 from nlqmm._core.problem import Problem
 from nlqmm._estimation.quadrature.gauss import MOST_GAUSS_EFFECTS, gauss_count, gauss_points
-from nlqmm._estimation.quadrature.nodes import OUTER_NODES, Rule, node_count, products, rule
+from nlqmm._estimation.quadrature.nodes import (
+    OUTER_NODES,
+    Rule,
+    node_count,
+    products,
+    rule,
+    suits_gauss,
+)
 from nlqmm._typing import Array
 
 _MOST_GROWTH = 6  # of the outer lattice, over its usual size
@@ -45,7 +51,7 @@ def gauss_inside(problem: Problem) -> int:
     """Return the count that stands for Gauss's rule at both levels, or 0 if none does."""
     assert problem.nesting is not None
     q = int(np.sum(~problem.nesting.outer))
-    return gauss_count(q) if learns_scatter(problem) and q <= MOST_GAUSS_EFFECTS else 0
+    return gauss_count(q) if suits_gauss(problem) and q <= MOST_GAUSS_EFFECTS else 0
 
 
 def rules_for(problem: Problem, count: int, variant: int, stand_in: int = 0) -> Rules:
@@ -60,7 +66,7 @@ def rules_for(problem: Problem, count: int, variant: int, stand_in: int = 0) -> 
     if coarsest := (count <= gauss_inside(problem) or count == stand_in):
         inner = rule(below, stand_in, variant) if stand_in else _gauss_rule(below)
     else:
-        coarsest = not learns_scatter(problem) and count == node_count(problem, coarse=True)
+        coarsest = not suits_gauss(problem) and count == node_count(problem, coarse=True)
         count = max(count, round(_FINER * stand_in))
         inner = rule(below, count, variant)
     if coarsest and above <= MOST_GAUSS_EFFECTS:

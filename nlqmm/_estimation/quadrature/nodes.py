@@ -85,7 +85,7 @@ def node_count(problem: Problem, work: int = 0, *, coarse: bool = False) -> int:
     ``coarse`` ones serve where their error cancels or is mended later.
     """
     q = problem.q if problem.nesting is None else int(np.sum(~problem.nesting.outer))
-    if problem.nesting and learns_scatter(problem):
+    if problem.nesting and suits_gauss(problem):
         small = problem.q == 2 and len(problem.y) <= _FEW_NESTED_ROWS
         if coarse and q <= MOST_GAUSS_EFFECTS and not small:
             return gauss_count(q)  # which stands for Gauss's rule at both levels
@@ -93,6 +93,16 @@ def node_count(problem: Problem, work: int = 0, *, coarse: bool = False) -> int:
     while q and not problem.nesting and 2 * count <= min(work / problem.total, 512):
         count *= 2
     return count
+
+
+def suits_gauss(problem: Problem) -> bool:
+    """Tell whether nested clusters may start on Gauss's few nodes.
+
+    Their density must be smooth. It must also have no serial process, which can trade places with
+    a cluster's effect: an ascent then feeds on the rule's error.
+    """
+    serial = any(part.problem.serial is not None for part in problem.by_response)
+    return learns_scatter(problem) and not serial
 
 
 def work_of(problem: Problem, count: int) -> int:
